@@ -1,0 +1,1 @@
+"""Input checks and JAX plumbing that every other package uses."""

@@ -1,0 +1,175 @@
+"""Input checks. A bad concrete value raises; a bad traced one can only become NaN."""
+
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import checkify
+from jaxtyping import Array
+
+# Lets a value sit on its bound after a few float32 roundings.
+SLACK = 1 + 1e-6
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any number in `tree` is unknown until the program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_readable(tree: Any) -> bool:
+    """Whether this process can read every number in `tree` now."""
+    return not is_traced(tree) and all(
+        getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(tree)
+    )
+
+
+def real_array(name: str, value: Any) -> Any:
+    """`value` as a non-empty real array, NumPy's unless it was JAX's already."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise TypeError(
+            f"{name} is a masked array, and its mask would be lost. "
+            f"Pass {name}.data, with valid=~{name}.mask where the function takes valid=."
+        )
+    if is_traced(value) or hasattr(value, "__jax_array__"):
+        value = jnp.asarray(value)
+    elif not isinstance(value, jax.Array):
+        value = np.asarray(value)
+        value = value.astype(value.dtype.newbyteorder("="), copy=False)
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(
+            f"{name} must hold real numbers, got dtype {value.dtype}. "
+            "Pass a real array; treat the two parts of complex data separately."
+        )
+    if value.size == 0:
+        raise ValueError(f"{name} is empty, with shape {value.shape}. Pass at least one value.")
+    return value
+
+
+def float_array(name: str, value: Any) -> Any:
+    """`value` as a floating array that JAX can hold. Integers become float32, unscaled."""
+    value = real_array(name, value)
+    floating = jnp.issubdtype(value.dtype, jnp.floating)
+    dtype = jax.dtypes.canonicalize_dtype(value.dtype) if floating else np.dtype("float32")
+    with np.errstate(over="ignore"):  # What overflows is refused later, as infinite.
+        return value if value.dtype == dtype else value.astype(dtype)
+
+
+def boolean_array(name: str, value: Any) -> Any:
+    """`value` as a boolean array. Numbers are refused, since their threshold is a guess."""
+    value = real_array(name, value)
+    if value.dtype != bool:
+        raise TypeError(f"{name} must be boolean, got dtype {value.dtype}. Pass {name} > 0.")
+    return value
+
+
+def working_dtype(dtype: Any) -> Any:
+    """The type to compute in: half precision cannot survive a cycle's long steps."""
+    return np.dtype("float64") if dtype == np.float64 else np.dtype("float32")
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """`value` as a static integer of at least `least`."""
+    _require_static(name, value)
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}. Pass a Python int.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}.")
+    return int(value)
+
+
+def number(name: str, value: Any, *, positive: bool = False) -> float:
+    """`value` as a static, finite float that is not negative."""
+    _require_static(name, value)
+    array = real_array(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be a single number, got shape {array.shape}.")
+    require_range(name, array, positive=positive)
+    return float(array)
+
+
+def _require_static(name: str, value: Any) -> None:
+    if is_traced(value):
+        raise TypeError(
+            f"{name} shapes the compiled program, so it cannot be traced. "
+            "Pass a Python number, or list it in jit's static_argnames."
+        )
+
+
+def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse a `value` that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def in_range(value: Any, limit: float = np.inf, *, positive: bool = False) -> Any:
+    """Where `value` is finite and lies in [0, limit], or (0, limit] if `positive`."""
+    return (value > 0 if positive else value >= 0) & (value <= limit * SLACK) & (value < np.inf)
+
+
+def require_range(
+    name: str, value: Any, limit: float = np.inf, *, positive: bool = False, where: Any = None
+) -> None:
+    """Refuse a concrete `value` outside the range of `in_range`, wherever `where` holds."""
+    if not is_readable((value, where)):
+        return
+    value = np.asarray(value)
+    value = value if value.dtype == np.float32 else value.astype(np.float64)
+    bad = ~in_range(value, limit, positive=positive)
+    if where is not None:
+        bad = bad & np.asarray(where)
+    if not bad.any():
+        return
+    culprit = np.broadcast_to(value, bad.shape)[bad][0]
+    if limit < culprit < np.inf:
+        raise ValueError(
+            f"{name} reaches {culprit:g}, beyond its bound {limit:g}. "
+            f"Scale it down, or raise max_{name}."
+        )
+    wanted = "positive" if positive else "zero or positive"
+    raise ValueError(f"{name} must be finite and {wanted}, got {culprit:g}.")
+
+
+def all_finite(value: Any, where: Any = None) -> bool:
+    """Whether concrete `value` is finite wherever `where` holds."""
+    # An array on an accelerator, or in shards, is examined where it lies.
+    remote = isinstance(value, jax.Array) and (
+        len(value.devices()) > 1 or next(iter(value.devices())).platform != "cpu"
+    )
+    xp: Any = jnp if remote else np
+    with jax.ensure_compile_time_eval():
+        finite = xp.isfinite(xp.asarray(value))
+        return bool((finite if where is None else finite | ~xp.asarray(where)).all())
+
+
+def require_finite(name: str, value: Any, remedy: str, where: Any = None) -> None:
+    """Refuse a concrete `value` with NaN or infinity wherever `where` holds."""
+    if not is_traced((value, where)) and not all_finite(value, where):
+        raise ValueError(f"{name} holds NaN or infinity. {remedy}")
+
+
+def guard(value: Array, ok: Any, message: str, sample_ndim: int | None = None) -> Array:
+    """`value`, with NaN for each sample in which `ok` fails; under checkify, `message`.
+
+    A sample spans the last `sample_ndim` axes of `ok`, by default all of them.
+    """
+    ok = jnp.asarray(ok)
+    checkify.debug_check(jnp.all(ok), message)
+    if sample_ndim is None or ok.ndim <= sample_ndim:
+        ok = jnp.all(ok)
+    else:
+        ok = jnp.all(ok, axis=tuple(range(-sample_ndim, 0)), keepdims=True)
+        ok = ok.reshape(ok.shape[:-sample_ndim] + (1,) * (value.ndim - ok.ndim + sample_ndim))
+    # A product, unlike a selection, spoils the gradient too.
+    return value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)
+
+
+def explain_nan(result: Array, message: Callable[[], str], where: Any = None) -> Array:
+    """Outside a transformation, turn the NaN that a guard left into an error."""
+    if not is_traced(result) and not all_finite(result, where):
+        raise ValueError(message())
+    return result

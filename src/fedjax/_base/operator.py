@@ -1,0 +1,127 @@
+"""The contract between space and time: a linear operator, and an equation built on one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from fedjax._base.closure import Closure
+from fedjax._base.pytree import pytree
+
+
+class Loop(NamedTuple):
+    """`count` steps, each of which applies the operator to images at most once in a row.
+
+    Both functions take `(operator, constants, carry, index)` and return the next carry; they
+    close over no traced value. `tally(..., depth)` adds up terms of the `depth` latest
+    states, so that an operator may call it before every step, or before every other.
+    """
+
+    step: Callable[..., Any]
+    count: int
+    tally: Callable[..., Any] | None = None
+
+
+class Operator:
+    """A symmetric negative semidefinite matrix A. Subclasses are pytrees.
+
+    Only `__call__` is required; a subclass overrides the rest where it knows a faster way.
+    """
+
+    def __call__(self, v: Array) -> Array:
+        """A v."""
+        raise NotImplementedError
+
+    def scaled(self, factor: Array) -> "Operator":
+        """factor · A, where `factor` broadcasts against the state."""
+        return _Scaled(self, factor)
+
+    def damped(self, rate: Array) -> "Operator":
+        """A − diag(rate)."""
+        return _Damped(self, rate)
+
+    def congruent(self, scale: Array) -> "Operator":
+        """diag(scale) A diag(scale)."""
+        return _Congruent(self, scale)
+
+    def transposed(self, v: Array) -> Array:
+        """Aᵀ v. It keeps gradients right when a perturbed A is no longer symmetric."""
+        return jax.vjp(self, v)[1](v)[0]
+
+    def cotangent(self, v: Array, weight: Array) -> list[Array]:
+        """The gradient of ⟨weight, A v⟩ in each leaf of a `spread` operator."""
+        bars = jax.tree.leaves(jax.vjp(lambda operator: operator(v), self)[1](weight)[0])
+        return [
+            jnp.zeros(()) if bar.dtype == jax.dtypes.float0 else bar  # Indices have none.
+            for bar in bars
+        ]
+
+    def spread(self, state: Array) -> "Operator":
+        """The same operator, with leaves in the shapes that `cotangent` returns."""
+        return self
+
+    def iterate(self, loop: Loop, carry: Any, constants: Any) -> Any:
+        """Run `loop` from `carry`, and return the last carry."""
+
+        def body(carry: Any, index: Array) -> tuple[Any, None]:
+            if loop.tally:
+                carry = loop.tally(self, constants, carry, index, 1)
+            return loop.step(self, constants, carry, index), None
+
+        return lax.scan(body, carry, jnp.arange(loop.count))[0]
+
+
+class System(NamedTuple):
+    """The equation u' = A u + source."""
+
+    operator: Operator
+    source: Array | None = None
+
+    def rate(self, u: Array) -> Array:
+        """The right-hand side at `u`."""
+        return self.operator(u) if self.source is None else self.operator(u) + self.source
+
+    def scaled(self, factor: Array) -> "System":
+        """The equation that does in unit time what this one does in time `factor`."""
+        source = None if self.source is None else factor * self.source
+        return System(self.operator.scaled(factor), source)
+
+
+@pytree
+class FunctionOperator(Operator):
+    """An operator given as the function v -> A v."""
+
+    function: Closure
+
+    def __call__(self, v: Array) -> Array:
+        return self.function(v).astype(v.dtype)
+
+
+@pytree
+class _Scaled(Operator):
+    inner: Operator
+    factor: Array
+
+    def __call__(self, v: Array) -> Array:
+        return self.factor * self.inner(v)
+
+
+@pytree
+class _Damped(Operator):
+    inner: Operator
+    rate: Array
+
+    def __call__(self, v: Array) -> Array:
+        return self.inner(v) - self.rate * v
+
+
+@pytree
+class _Congruent(Operator):
+    inner: Operator
+    scale: Array
+
+    def __call__(self, v: Array) -> Array:
+        return self.scale * self.inner(self.scale * v)

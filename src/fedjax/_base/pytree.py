@@ -1,0 +1,50 @@
+"""Frozen dataclasses that JAX can trace, batch and differentiate."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the compiled program, not one of its inputs."""
+    return dataclasses.field(metadata={"is_static": lambda value: True}, **options)
+
+
+def static_if_number(**options: Any) -> Any:
+    """A field that is static as a Python number, and a leaf as an array."""
+    return dataclasses.field(
+        metadata={"is_static": lambda value: isinstance(value, int | float)}, **options
+    )
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, static_if_number))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass and a pytree.
+
+    Unlike with `jax.tree_util.register_dataclass`, rebuilding a tree skips `__post_init__`:
+    gradients and `in_axes` share a model's type, but would not pass its checks.
+    """
+    cls = dataclasses.dataclass(frozen=True)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+
+    def flatten(node: T) -> tuple[list[Any], Any]:
+        children, constants = {}, {}
+        for field in fields:
+            value = getattr(node, field.name)
+            is_static = "is_static" in field.metadata and field.metadata["is_static"](value)
+            (constants if is_static else children)[field.name] = value
+        keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
+        return keyed, (tuple(children), tuple(constants.items()))
+
+    def unflatten(structure: Any, children: Any) -> T:
+        names, constants = structure
+        node = object.__new__(cls)
+        node.__dict__.update(zip(names, children, strict=True))
+        node.__dict__.update(constants)
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls

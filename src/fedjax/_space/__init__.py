@@ -1,0 +1,1 @@
+"""Grids, stencils, matrices and graphs. Knows nothing of time."""

@@ -1,0 +1,151 @@
+"""Runs a stencil's loop on one CPU: packed, without copies, in blocks that fit the cache.
+
+Nothing here changes a value, and nothing here is ever differentiated.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from fedjax._base.operator import Loop
+from fedjax._base.sharding import on_one_device
+from fedjax._space.packing import Packing
+
+# Packing costs about two steps, and small images are quick in any layout.
+MIN_PIXELS = 1024
+MIN_STEPS = 3
+# The bytes that a block may occupy over all its arrays, and the steps that it takes at once.
+BLOCK_BYTES = 12 << 20
+BLOCK_STEPS = 32
+
+
+def pays_off(packing: Packing, loop: Loop, state: Array) -> bool:
+    """Whether `iterate` would beat the portable loop, were the platform a CPU."""
+    return (
+        loop.count >= MIN_STEPS
+        and packing.pixels >= max(MIN_PIXELS, 4 * packing.reach)
+        and all(isinstance(size, int) for size in state.shape)  # Not symbolic, as in an export.
+        and on_one_device(state)
+    )
+
+
+def iterate(packing: Packing, loop: Loop, stencil: Any, carry: Any, constants: Any) -> Any:
+    """`Operator.iterate` for a stencil that reads packed arrays."""
+    ndim = len(packing.shape)
+
+    @jax.custom_batching.custom_vmap
+    def run(inputs: Any, carry: Any) -> Any:
+        leading = jax.tree.leaves(carry)[0].shape[:-ndim]
+
+        def stack(array: Array) -> Array:
+            own = array.shape[-ndim:]
+            shape = own if math.prod(own) == 1 else packing.shape
+            return jnp.broadcast_to(array, leading + shape).reshape(-1, *shape)
+
+        carry = _by_images(packing, loop, *jax.tree.map(stack, (inputs, carry)))
+        return jax.tree.map(lambda array: array.reshape(leading + packing.shape), carry)
+
+    @run.def_vmap
+    def run_batch(size: int, batched: Any, *arguments: Any) -> Any:
+        # Blocks are sized for the whole batch, so it must become visible as a leading axis.
+        def lead(is_batched: bool, array: Array) -> Array:
+            return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
+
+        carry = run(*jax.tree.map(lead, tuple(batched), arguments))
+        return carry, jax.tree.map(lambda _: True, carry)
+
+    return run((stencil, constants), carry)
+
+
+def _by_images(packing: Packing, loop: Loop, inputs: Any, carry: Any) -> Any:
+    """Take as many images at a time as fit the cache through the whole loop."""
+    arrays = jax.tree.leaves((inputs, carry))
+    images = len(arrays[0])
+    # One more array than is passed in, for the result of a step.
+    per_pixel = (1 + sum(array.size > images for array in arrays)) * arrays[-1].dtype.itemsize
+    capacity = BLOCK_BYTES // per_pixel
+
+    def run(group: Any) -> Any:
+        inputs, carry = jax.tree.map(packing.pack, group)
+        carry = _by_strips(packing, loop, inputs, carry, capacity // packing.width)
+        return jax.tree.map(packing.unpack, carry)
+
+    groups = math.ceil(images / max(capacity // packing.pixels, 1))
+    if groups == 1:
+        return run((inputs, carry))
+    size = math.ceil(images / groups)
+
+    def run_group(number: Array, result: Any) -> Any:
+        start = jnp.minimum(number * size, images - size)  # The last may overlap its neighbour.
+        return _paste(result, run(_cut((inputs, carry), start, size, 0)), start, 0)
+
+    return lax.fori_loop(0, groups, run_group, jax.tree.map(jnp.zeros_like, carry))
+
+
+def _by_strips(packing: Packing, loop: Loop, inputs: Any, carry: Any, capacity: int) -> Any:
+    """Take each strip of a large image, with a halo, through several steps at a time."""
+    pairs = math.ceil(loop.count / 2)
+    # Halos may fill a quarter of a window.
+    affordable = (capacity // 8 - packing.margin) * packing.width // (2 * packing.reach)
+    if packing.rows <= 2 * capacity or min(affordable, pairs) < 3:
+        return _by_pairs(loop, inputs, carry, 0, pairs)
+    passes = math.ceil(pairs / min(affordable, BLOCK_STEPS // 2))
+    depth = math.ceil(pairs / passes)
+    # One reach more than the steps need, since a tally reads neighbours too.
+    halo = math.ceil((2 * depth + 1) * packing.reach / packing.width) + packing.margin
+    strips = math.ceil(packing.rows / (capacity - 2 * halo))
+    height = math.ceil(packing.rows / strips)
+    window = height + 2 * halo
+
+    def run_pass(number: Array, carry: Any) -> Any:
+        def run_strip(strip: Array, result: Any) -> Any:
+            top = jnp.minimum(strip * height, packing.rows - height)
+            start = jnp.clip(top - halo, 0, packing.rows - window)
+            first, last = number * depth, jnp.minimum((number + 1) * depth, pairs)
+            block = _by_pairs(loop, *_cut((inputs, carry), start, window, 1), first, last)
+            return _paste(result, _cut(block, top - start, height, 1), top, 1)
+
+        return lax.fori_loop(0, strips, run_strip, carry)
+
+    return lax.fori_loop(0, passes, run_pass, carry)
+
+
+def _by_pairs(loop: Loop, inputs: Any, carry: Any, first: Any, last: Any) -> Any:
+    """Run two steps per turn, so that two buffers trade places and nothing is copied.
+
+    An odd count starts with a skipped step, of index −1.
+    """
+    stencil, constants = inputs
+
+    def run_pair(pair: Array, carry: Any) -> Any:
+        index = 2 * pair - loop.count % 2
+        # A sort, however tiny, stops XLA from compiling the loop for a single thread.
+        opaque = lax.sort(jnp.stack([index, index + 1]))
+        carry = _fenced(opaque[0] >= 0, lambda c: loop.step(stencil, constants, c, index), carry)
+        if tally := loop.tally:
+            carry = _fenced(opaque[1] >= 0, lambda c: tally(stencil, constants, c, index + 1, 2), carry)
+        return loop.step(stencil, constants, carry, index + 1)
+
+    return lax.fori_loop(first, last, run_pair, carry)
+
+
+def _fenced(condition: Array, function: Callable[[Any], Any], carry: Any) -> Any:
+    """A branch is the one thing across which XLA never fuses, and so never recomputes."""
+    return lax.cond(condition, function, lambda carry: carry, carry)
+
+
+def _cut(tree: Any, start: Array, size: int, axis: int) -> Any:
+    def cut(array: Array) -> Array:
+        constant = array.shape[axis] == 1
+        return array if constant else lax.dynamic_slice_in_dim(array, start, size, axis)
+
+    return jax.tree.map(cut, tree)
+
+
+def _paste(tree: Any, parts: Any, start: Array, axis: int) -> Any:
+    return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, axis), tree, parts)

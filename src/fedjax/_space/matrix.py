@@ -1,0 +1,118 @@
+"""Dense and sparse matrices as operators on the first axis of the state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from fedjax._base import checks
+from fedjax._base.operator import Operator
+from fedjax._base.pytree import pytree, static
+
+
+def along_rows(vector: Any, like: Any) -> Any:
+    """`vector`, shaped to broadcast along the first axis of `like`."""
+    return vector.reshape((-1,) + (1,) * (like.ndim - 1))
+
+
+@pytree
+class Dense(Operator):
+    """A square array."""
+
+    entries: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.entries)
+
+    def __call__(self, v: Array) -> Array:
+        # An accelerator's default precision would wreck the long steps.
+        return jnp.tensordot(self.entries.astype(v.dtype), v, 1, precision=lax.Precision.HIGHEST)
+
+    def diagonal(self) -> Any:
+        return self.entries.diagonal()
+
+    def absolute_row_sums(self) -> Any:
+        return abs(self.entries).sum(1)
+
+    def asymmetry(self) -> Any:
+        return abs(self.entries - self.entries.T).max()
+
+
+@pytree
+class Sparse(Operator):
+    """A square matrix in coordinate form. Repeated positions add up."""
+
+    entries: Array
+    rows: Array
+    columns: Array
+    size: int = static()
+
+    def __call__(self, v: Array) -> Array:
+        gathered = v.at[self.columns].get(mode="fill", fill_value=0)
+        products = along_rows(self.entries.astype(v.dtype), v) * gathered
+        return jnp.zeros_like(v).at[self.rows].add(products, mode="drop")
+
+    def _row_sums(self, values: Any) -> Any:
+        if isinstance(values, np.ndarray):
+            return np.bincount(self.rows, values, self.size)[: self.size]
+        return jax.ops.segment_sum(values, self.rows, self.size)
+
+    def diagonal(self) -> Any:
+        return self._row_sums(self.entries * (self.rows == self.columns))
+
+    def absolute_row_sums(self) -> Any:
+        return self._row_sums(abs(self.entries))
+
+    def asymmetry(self) -> Any:
+        """The largest entry of |A − Aᵀ|, for NumPy leaves."""
+        rows, columns = self.rows.astype(np.int64), self.columns.astype(np.int64)
+        pair = np.minimum(rows, columns) * (self.size + 1) + np.maximum(rows, columns)
+        signed = np.asarray(self.entries) * np.sign(rows - columns)
+        return np.abs(np.bincount(np.unique(pair, return_inverse=True)[1], signed)).max()
+
+
+def as_matrix(name: str, matrix: Any) -> Dense | Sparse:
+    """An array, a SciPy sparse matrix, or a JAX BCOO or BCSR one, as an operator."""
+    is_sparse = hasattr(matrix, "tocoo") or hasattr(matrix, "todense")
+    if not is_sparse:
+        matrix = checks.real_array(name, matrix)
+    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}.")
+    if not is_sparse:
+        return Dense(_floating(matrix))
+    if hasattr(matrix, "tocoo"):
+        matrix = matrix.tocoo()
+        entries, rows, columns = matrix.data, matrix.row, matrix.col
+    else:
+        with jax.ensure_compile_time_eval():
+            matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+            if getattr(matrix, "n_sparse", None) != 2:
+                raise TypeError(
+                    f"{name} must be a BCOO or BCSR matrix without batch or dense axes, got "
+                    f"{matrix!r}. Convert it with BCOO.fromdense, and batch with jax.vmap."
+                )
+            entries, rows, columns = matrix.data, matrix.indices[:, 0], matrix.indices[:, 1]
+    if entries.size == 0:
+        entries, rows, columns = np.zeros(1), np.zeros(1, int), np.zeros(1, int)
+    return Sparse(_floating(checks.real_array(name, entries)), rows, columns, matrix.shape[0])
+
+
+def _floating(entries: Any) -> Any:
+    return entries if entries.dtype in (np.float32, np.float64) else entries.astype(np.float32)
+
+
+def require_symmetric(name: str, matrix: Dense | Sparse) -> Dense | Sparse:
+    """Refuse a concrete matrix that is not finite and symmetric; return it in NumPy arrays."""
+    matrix = jax.tree.map(np.asarray, matrix)
+    checks.require_finite(name, matrix.entries, "Replace those entries.")
+    asymmetry = matrix.asymmetry()
+    if asymmetry > 1e-5 * np.abs(matrix.entries).max():
+        raise ValueError(
+            f"{name} is not symmetric: it differs from its transpose by up to {asymmetry:g}. "
+            "Pass (A + A.T) / 2 if that is what you mean."
+        )
+    return matrix

@@ -1,0 +1,1 @@
+"""Schedules, cycles, their derivatives and solvers. Knows nothing of images."""
