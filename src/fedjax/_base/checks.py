@@ -26,6 +26,17 @@ def is_readable(tree: Any) -> bool:
     )
 
 
+def readable(array: Any) -> Any:
+    """`array` in NumPy if it is concrete and on one CPU, so that checks compile nothing."""
+    return array if is_traced(array) or _is_remote(array) else np.asarray(array)
+
+
+def _is_remote(array: Any) -> bool:
+    return isinstance(array, jax.Array) and (
+        len(array.devices()) > 1 or next(iter(array.devices())).platform != "cpu"
+    )
+
+
 def real_array(name: str, value: Any) -> Any:
     """`value` as a non-empty real array, NumPy's unless it was JAX's already."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -72,7 +83,7 @@ def working_dtype(dtype: Any) -> Any:
 
 def whole_number(name: str, value: Any, least: int) -> int:
     """`value` as a static integer of at least `least`."""
-    _require_static(name, value)
+    require_static(name, value)
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -84,7 +95,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def number(name: str, value: Any, *, positive: bool = False) -> float:
     """`value` as a static, finite float that is not negative."""
-    _require_static(name, value)
+    require_static(name, value)
     array = real_array(name, value)
     if array.ndim:
         raise ValueError(f"{name} must be a single number, got shape {array.shape}.")
@@ -92,7 +103,7 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
     return float(array)
 
 
-def _require_static(name: str, value: Any) -> None:
+def require_static(name: str, value: Any) -> None:
     if is_traced(value):
         raise TypeError(
             f"{name} shapes the compiled program, so it cannot be traced. "
@@ -104,6 +115,15 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
     """Refuse a `value` that is not one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def require_per_channel(name: str, value: Any, channels: int) -> None:
+    """Refuse a `value` that is neither one number nor one for each channel."""
+    if value.shape not in ((), (1,), (channels,)):
+        raise ValueError(
+            f"{name} has shape {value.shape}, but the number of channels is {channels}. Pass one "
+            "number, or one for each channel; name the channels with channel_axis where it applies."
+        )
 
 
 def in_range(value: Any, limit: float = np.inf, *, positive: bool = False) -> Any:
@@ -137,10 +157,7 @@ def require_range(
 def all_finite(value: Any, where: Any = None) -> bool:
     """Whether concrete `value` is finite wherever `where` holds."""
     # An array on an accelerator, or in shards, is examined where it lies.
-    remote = isinstance(value, jax.Array) and (
-        len(value.devices()) > 1 or next(iter(value.devices())).platform != "cpu"
-    )
-    xp: Any = jnp if remote else np
+    xp: Any = jnp if _is_remote(value) or _is_remote(where) else np
     with jax.ensure_compile_time_eval():
         finite = xp.isfinite(xp.asarray(value))
         return bool((finite if where is None else finite | ~xp.asarray(where)).all())

@@ -31,12 +31,12 @@ class Closure:
     program: _Program = static()
 
     @classmethod
-    def trace(cls, function: Callable[[Array], Any], argument: Any) -> "Closure":
-        """Trace `function` for arrays of the same type as `argument`."""
+    def trace(cls, function: Callable[[Array], Any], argument: Any, origin: Any) -> "Closure":
+        """Trace `function`, which wraps the user's `origin`, for arrays like `argument`."""
         # JAX caches traces by function, and would miss a captured array that was rebound.
         closed, result = jax.make_jaxpr(lambda x: function(x), return_shape=True)(argument)
         identity = (
-            getattr(function, "__code__", type(function)),  # Decides custom derivatives.
+            getattr(origin, "__code__", type(origin)),  # Decides custom derivatives.
             str(closed.jaxpr),
             tuple(map(id, _inner_constants(closed.jaxpr))),
             tuple(variable.aval for variable in closed.jaxpr.invars),

@@ -1,5 +1,6 @@
 """The contract between space and time: a linear operator, and an equation built on one."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -35,6 +36,11 @@ class Operator:
         """A v."""
         raise NotImplementedError
 
+    @property
+    def unrolled_steps(self) -> int:
+        """Loops up to this length are written out, so that the compiler can share their work."""
+        return 0
+
     def scaled(self, factor: Array) -> "Operator":
         """factor · A, where `factor` broadcasts against the state."""
         return _Scaled(self, factor)
@@ -66,11 +72,13 @@ class Operator:
     def iterate(self, loop: Loop, carry: Any, constants: Any) -> Any:
         """Run `loop` from `carry`, and return the last carry."""
 
-        def body(carry: Any, index: Array) -> tuple[Any, None]:
+        def body(carry: Any, index: Any) -> tuple[Any, None]:
             if loop.tally:
                 carry = loop.tally(self, constants, carry, index, 1)
             return loop.step(self, constants, carry, index), None
 
+        if loop.count <= self.unrolled_steps:
+            return functools.reduce(lambda c, index: body(c, index)[0], range(loop.count), carry)
         return lax.scan(body, carry, jnp.arange(loop.count))[0]
 
 
@@ -101,8 +109,16 @@ class FunctionOperator(Operator):
 
 
 @pytree
-class _Scaled(Operator):
+class _Wrapper(Operator):
     inner: Operator
+
+    @property
+    def unrolled_steps(self) -> int:
+        return self.inner.unrolled_steps
+
+
+@pytree
+class _Scaled(_Wrapper):
     factor: Array
 
     def __call__(self, v: Array) -> Array:
@@ -110,8 +126,7 @@ class _Scaled(Operator):
 
 
 @pytree
-class _Damped(Operator):
-    inner: Operator
+class _Damped(_Wrapper):
     rate: Array
 
     def __call__(self, v: Array) -> Array:
@@ -119,8 +134,7 @@ class _Damped(Operator):
 
 
 @pytree
-class _Congruent(Operator):
-    inner: Operator
+class _Congruent(_Wrapper):
     scale: Array
 
     def __call__(self, v: Array) -> Array:

@@ -1,6 +1,8 @@
 """Frozen dataclasses that JAX can trace, batch and differentiate."""
 
+import copy
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -13,14 +15,23 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"is_static": lambda value: True}, **options)
 
 
-def static_if_number(**options: Any) -> Any:
-    """A field that is static as a Python number, and a leaf as an array."""
-    return dataclasses.field(
-        metadata={"is_static": lambda value: isinstance(value, int | float)}, **options
-    )
+def static_if(test: Callable[[Any], bool], **options: Any) -> Any:
+    """A field that is static while its value passes `test`."""
+    return dataclasses.field(metadata={"is_static": test}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, static_if_number))
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float)
+
+
+def replaced(node: T, **changes: Any) -> T:
+    """A copy of `node` with `changes`, which are not checked."""
+    node = copy.copy(node)
+    node.__dict__.update(changes)
+    return node
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, static_if))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree.
 

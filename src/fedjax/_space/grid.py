@@ -2,18 +2,22 @@
 
 import dataclasses
 import functools
-from typing import Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from fedjax._base import checks
 from fedjax._base.pytree import pytree, static
 from fedjax._space.layout import Layout
 
 Boundary = Literal["reflect", "periodic"]
 Offset = tuple[int, ...]
+
+# A sum that is written out fuses with the work around it; a reduction does not.
+_MAX_FUSED_CHANNELS = 4
 
 
 def opposite(offset: Offset) -> Offset:
@@ -93,6 +97,21 @@ class Grid:
         if self.valid is None:
             return self
         return dataclasses.replace(self, valid=self.valid.any(self.channel_axis, keepdims=True))
+
+    def under(self, image: Array) -> "Grid":
+        """The grid for an image that may have other channels than the state, as a guide may."""
+        return self if image.shape[self.channel_axis] == self.layout.channels else self.shared()
+
+    def channel_sum(self, array: Array) -> Array:
+        channels = array.shape[self.channel_axis]
+        if channels > _MAX_FUSED_CHANNELS:
+            return array.sum(self.channel_axis, keepdims=True)
+        return functools.reduce(jnp.add, jnp.split(array, channels, self.channel_axis))
+
+    def guard(self, value: Array, ok: Any, message: str) -> Array:
+        """`value`, with NaN in each sample where `ok` fails at a valid pixel."""
+        ok = ok if self.valid is None else ok | ~self.valid
+        return checks.guard(value, ok, message, 1 + self.ndim)
 
     def difference(self, image: Array, offset: Offset) -> Array:
         """`image[p + offset] − image[p]` over open links, and zero over closed ones."""

@@ -57,6 +57,19 @@ class Layout:
             f"Give it shape {' or '.join(map(str, options))}."
         )
 
+    def of_guide(self, shape: tuple[int, ...]) -> "Layout":
+        """The layout of an image with the same pixels, but perhaps other channels."""
+        axis = len(self.shape) if self.channel_axis is None else self.channel_axis
+        pixels = self.batch + self.spatial
+        if shape == pixels:
+            return Layout(shape, None, self.batch_ndim)
+        if shape[:axis] + shape[axis + 1 :] == pixels:
+            return Layout(shape, axis, self.batch_ndim)
+        raise ValueError(
+            f"guide has shape {shape}, which does not fit data of shape {self.shape}. "
+            f"Give it shape {pixels}, or that with channels inserted as axis {axis}."
+        )
+
     def outward(self, state: Array) -> Array:
         """The inverse of `inward`, for an array with a value per entry."""
         if self.channel_axis is None:

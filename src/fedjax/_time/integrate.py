@@ -22,8 +22,8 @@ class Flow:
         """The linear equation that holds while the model is frozen at `u`."""
         raise NotImplementedError
 
-    def refreshed(self) -> System:
-        """The nonlinear equation itself: its operator maps u to the whole rate."""
+    def refreshed(self, u: Array) -> System:
+        """The nonlinear equation itself, for states like `u`: its operator is not linear."""
         return System(_Refreshed(self))
 
 
@@ -43,7 +43,7 @@ def integrate(equation: System | Flow, u: Array, time: Array, plan: Plan) -> Arr
     elif plan.method == "fed":
         fast, lean, equation = _nonlinear_fed, _lean_nonlinear_fed, _Timed(equation, period)
     else:
-        fast, lean, equation = _fsi, _lean_fsi, equation.refreshed().scaled(period)
+        fast, lean, equation = _fsi, _lean_fsi, equation.refreshed(u).scaled(period)
     run = functools.partial(fast, plan=plan)
     if plan.derivative == "reversed":
         run = shortcut(run, functools.partial(lean, plan=plan))

@@ -1,0 +1,1 @@
+from fedjax._filters.diffuse import diffuse

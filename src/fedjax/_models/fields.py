@@ -1,0 +1,180 @@
+"""Diffusivities given outright: a number per pixel, a number per link, or a tensor."""
+
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from fedjax._base import checks
+from fedjax._base.pytree import pytree
+from fedjax._models.model import Model
+from fedjax._space.grid import Grid, Offset
+from fedjax._space.stencil import Stencil
+from fedjax._space.tensor import Components, is_positive_definite, tensor_stencil, upper_triangle
+
+# Relative to max_diffusivity: how far rounding may push an eigenvalue out of its range.
+_TENSOR_SLACK = 1e-5
+OUT_OF_RANGE = "The diffusivity must lie in [0, max_diffusivity]."
+
+
+class _Field(Model):
+    @property
+    def reads_image(self) -> bool:
+        return False
+
+    def radius(self, grid: Grid, limit: float) -> float:
+        return limit * grid.radius()
+
+
+@pytree
+class Isotropic(_Field):
+    """One diffusivity for all pixels, or one for each."""
+
+    diffusivity: Any
+
+    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
+        g = grid.layout.inward(checks.readable(self.diffusivity), "diffusivity")
+        checks.require_range("diffusivity", g, limit, where=grid.valid)
+        return self
+
+    def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
+        g = grid.layout.inward(jnp.asarray(self.diffusivity, image.dtype), "diffusivity")
+        g = grid.inside(g) if g.size != 1 else g
+        return Stencil.isotropic(grid, grid.guard(g, checks.in_range(g, limit), OUT_OF_RANGE))
+
+
+@pytree
+class Linear(_Field):
+    """Diffusivity 1, whatever the limit."""
+
+    def radius(self, grid: Grid, limit: float) -> float:
+        return grid.radius()
+
+    def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
+        return Stencil.conducting(grid, dict.fromkeys(grid.axes, jnp.ones((), image.dtype)))
+
+
+@pytree
+class LinkWeights(_Field):
+    """A diffusivity for each link between two pixels, as a network might predict it.
+
+    (A u)[p] = Σ w (u[q] − u[p]) / |q − p|², summed over the links p–q. `weights[p][i]` belongs
+    to the link from p to p + `offset[i]`. The first d offsets are the axes. With d² weights,
+    (+1, +1) and (+1, −1) in each pair of axes follow: in 2-D the order is (1, 0), (0, 1),
+    (1, 1), (1, −1). Weights of links that leave the domain are ignored.
+
+    Args:
+        weights: Shape (*spatial, d) or (*spatial, d²), in [0, `max_diffusivity`]. For weights
+            per channel, the image's whole shape takes the place of *spatial.
+
+    Examples:
+        >>> along_rows = fedjax.LinkWeights([0.0, 1.0])
+        >>> fedjax.diffuse([[0, 2], [4, 6]], 100, diffusivity=along_rows).round(2)
+        Array([[1., 1.],
+               [5., 5.]], dtype=float32)
+    """
+
+    weights: ArrayLike
+
+    def __post_init__(self) -> None:
+        self.__dict__.update(weights=checks.float_array("weights", self.weights))
+
+    def _offsets(self, grid: Grid) -> tuple[Offset, ...]:
+        shape = np.shape(self.weights)
+        if shape[-1:] not in ((grid.ndim,), (grid.ndim**2,)):
+            raise ValueError(
+                f"weights has shape {shape}, but its last axis must have length {grid.ndim} for "
+                f"the axes, or {grid.ndim**2} with the diagonals."
+            )
+        diagonals = [
+            tuple(i + sign * j for i, j in zip(a, b, strict=True))
+            for a, b in itertools.combinations(grid.axes, 2)
+            for sign in (1, -1)
+        ]
+        return (*grid.axes, *diagonals)[: shape[-1]]
+
+    def _links(self, weights: Any, grid: Grid) -> dict[Offset, Any]:
+        offsets = self._offsets(grid)
+        weights = grid.layout.inward(weights, "weights", (len(offsets),))
+        return {offset: weights[..., i] for i, offset in enumerate(offsets)}
+
+    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
+        for weight in self._links(checks.readable(self.weights), grid).values():
+            checks.require_range("diffusivity", weight, limit, where=grid.valid)
+        return self
+
+    def radius(self, grid: Grid, limit: float) -> float:
+        return limit * grid.radius(self._offsets(grid))
+
+    def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
+        links = self._links(jnp.asarray(self.weights, image.dtype), grid)
+        links = {o: grid.guard(w, checks.in_range(w, limit), OUT_OF_RANGE) for o, w in links.items()}
+        return Stencil.conducting(grid, links)
+
+
+@pytree
+class Tensor(_Field):
+    """A diffusion tensor D for u' = div(D ∇u).
+
+    Under a constant D, an impulse spreads to covariance 2 · time · D.
+
+    Args:
+        field: Shape (*spatial, d, d) or (d, d), with components in axis order. Each tensor is
+            symmetric, with eigenvalues in [0, `max_diffusivity`]. For a field per channel, the
+            image's whole shape takes the place of *spatial.
+
+    Examples:
+        >>> diagonal = fedjax.Tensor([[0.5, 0.5], [0.5, 0.5]])
+        >>> fedjax.diffuse(np.eye(8), 2.0, diffusivity=diagonal).shape
+        (8, 8)
+    """
+
+    field: ArrayLike
+
+    def __post_init__(self) -> None:
+        field = checks.float_array("field", self.field)
+        if field.ndim < 2 or field.shape[-1] != field.shape[-2]:
+            raise ValueError(f"field must have shape (*spatial, d, d), got {field.shape}.")
+        self.__dict__.update(field=field)
+
+    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
+        field = grid.layout.inward(checks.readable(self.field), "field", (grid.ndim,) * 2)
+        if not checks.is_readable((field, grid.valid)):
+            return self
+        field = field.astype(np.float64)
+        with np.errstate(all="ignore"):
+            bad = ~_is_sound(field, limit)
+        bad = bad if grid.valid is None else bad & grid.valid
+        if bad.any():
+            culprit = np.broadcast_to(field, bad.shape + field.shape[-2:])[bad][0]
+            raise ValueError(
+                f"The tensor field holds {culprit.tolist()}, but each tensor must be symmetric and "
+                f"positive semidefinite, with eigenvalues up to max_diffusivity={limit:g}. "
+                "Build it as L @ L.T, and scale it down or raise max_diffusivity."
+            )
+        return self
+
+    def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
+        field = grid.layout.inward(jnp.asarray(self.field, image.dtype), "field", (grid.ndim,) * 2)
+        ok = _is_sound(field, limit)
+        message = "Each tensor must be symmetric, with eigenvalues in [0, max_diffusivity]."
+        tensor = {key: grid.inside(entry) for key, entry in _components(field).items()}
+        for axis in range(grid.ndim):
+            tensor[axis, axis] = grid.guard(tensor[axis, axis], ok, message)
+        return tensor_stencil(grid, tensor)
+
+
+def _components(field: Any) -> Components:
+    pairs = upper_triangle(field.shape[-1])
+    return {(a, b): (field[..., a, b] + field[..., b, a]) / 2 for a, b in pairs}
+
+
+def _is_sound(field: Any, limit: float) -> Any:
+    ndim, tensor, slack = field.shape[-1], _components(field), _TENSOR_SLACK * limit
+    sound = is_positive_definite(tensor, ndim, 1, slack)
+    sound &= is_positive_definite(tensor, ndim, -1, limit + slack)
+    for (a, b), entry in tensor.items():
+        sound &= abs(field[..., a, b] - entry) <= 100 * slack
+    return sound

@@ -1,0 +1,100 @@
+"""Higher-order diffusion through a bank of linear filters."""
+
+import functools
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from fedjax._base.operator import Operator
+from fedjax._base.pytree import pytree, static
+from fedjax._base.sharding import on_one_device
+from fedjax._space.grid import Grid
+
+# Filtering this many neighbours in one matrix product is several times faster than `lax.conv`.
+_BLOCK = 4
+_SAMPLES_PER_DEGREE = 16
+
+
+@pytree
+class FilterOperator(Operator):
+    """A = −Σₖ Kₖᵀ diag(gₖ) Kₖ, which is negative semidefinite for any filters Kₖ."""
+
+    kernel: Float[Array, "*window filters"]
+    diffusivity: Float[Array, "*pixels filters"]
+    periodic: bool = static()
+
+    def __call__(self, v: Array) -> Array:
+        filtered, adjoint = jax.vjp(lambda v: correlate(v, self.kernel, self.periodic), v)
+        return -adjoint(self.diffusivity * filtered)[0]
+
+    @property
+    def unrolled_steps(self) -> int:
+        return 3
+
+
+def normalised(kernel: Array) -> Array:
+    """The filters with zero mean, scaled so that ‖Σₖ Kₖᵀ Kₖ‖ ≤ 1 on every grid.
+
+    That norm is at most the maximum of Σₖ |K̂ₖ(ω)|², a trigonometric polynomial. One of degree
+    m exceeds the largest of N equidistant samples by at most 1 / cos(πm/N) per axis.
+    """
+    size, axes = len(kernel), tuple(range(kernel.ndim - 1))
+    kernel = jnp.nan_to_num(kernel, posinf=1e30, neginf=-1e30)
+    kernel = kernel / jnp.maximum(lax.stop_gradient(jnp.abs(kernel).max()), 1e-12)
+    kernel = kernel - kernel.mean(axes, keepdims=True)
+    lags, samples = [2 * size - 1] * len(axes), [_SAMPLES_PER_DEGREE * (size - 1)] * len(axes)
+    spectra = functools.reduce(lambda x, axis: jnp.fft.fft(x, lags[0], axis), axes, kernel)
+    power = jnp.sum(spectra.real**2 + spectra.imag**2, -1)
+    autocorrelation = jnp.fft.fftshift(jnp.fft.ifftn(power))
+    peak = jnp.abs(jnp.fft.fftn(autocorrelation, samples)).max()
+    return kernel * lax.rsqrt(peak / math.cos(math.pi / _SAMPLES_PER_DEGREE) ** len(axes) + 1e-12)
+
+
+def cosine_filters(size: int, ndim: int) -> np.ndarray:
+    """The cosine basis without its constant, lowest frequencies first."""
+    basis = np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, np.arange(size)))
+    basis /= np.linalg.norm(basis, axis=0)
+    orders = sorted(itertools.product(range(size), repeat=ndim), key=np.linalg.norm)[1:]
+    filters = [functools.reduce(np.multiply.outer, basis.T[list(order)]) for order in orders]
+    return np.stack(filters, -1)
+
+
+def whole_windows(grid: Grid, size: int) -> Array:
+    """Whether the window around each pixel lies wholly in the domain. Only those count."""
+    whole = jnp.ones((1,) * (grid.channel_axis + 1 + grid.ndim), bool)
+    whole = whole if grid.valid is None else grid.valid
+    for axis in grid.axes:
+        offsets = [tuple(k * step for step in axis) for k in range(-(size // 2), size // 2 + 1)]
+        whole = functools.reduce(jnp.logical_and, [grid.shift(whole, o) for o in offsets])
+    return whole
+
+
+def correlate(image: Array, kernel: Array, periodic: bool) -> Array:
+    """Each filter's response at each pixel, on a new last axis."""
+    size, ndim, filters = len(kernel), kernel.ndim - 1, kernel.shape[-1]
+    *rows, width = image.shape[-ndim:]
+    block = _BLOCK if on_one_device(image) and isinstance(width, int) else 1
+    blocks, span = -(-width // block), math.ceil((block + size - 1) / block)
+
+    before, after = size // 2, (blocks + span - 1) * block - width - size // 2
+    widths = [(0, 0)] * (image.ndim - ndim) + [(before, before)] * len(rows) + [(before, after)]
+    padded = jnp.pad(image, widths, "wrap" if periodic else "constant")
+    padded = padded.reshape(*padded.shape[:-1], -1, block)
+    patches = [
+        padded[..., *(slice(i, i + n) for i, n in zip(corner, (*rows, blocks), strict=True)), :]
+        for corner in itertools.product(*[range(size)] * len(rows), range(span))
+    ]
+
+    def placed(start: int) -> Array:
+        along_row = start, span * block - size - start
+        return jnp.pad(kernel, [(0, 0)] * len(rows) + [along_row, (0, 0)])
+
+    banded = jnp.stack([placed(start) for start in range(block)], -2).reshape(-1, block * filters)
+    # An accelerator's default precision would wreck the long steps.
+    products = jnp.dot(jnp.concatenate(patches, -1), banded, precision=lax.Precision.HIGHEST)
+    return products.reshape(*image.shape[:-1], -1, filters)[..., :width, :]

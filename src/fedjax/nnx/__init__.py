@@ -1,0 +1,1 @@
+from fedjax.nnx._filter_diffusion import FilterDiffusion

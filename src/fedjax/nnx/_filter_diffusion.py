@@ -1,0 +1,94 @@
+"""The filter-bank layer for NNX."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, ArrayLike
+
+from fedjax._layers.filter_diffusion import FilterLayer
+from fedjax._layers.settings import Settings
+from fedjax._space.grid import Boundary
+from fedjax.nnx._shared import Layer, pure
+
+
+class FilterDiffusion(Layer):
+    """Diffusion through learned filters: u' = −Σₖ Kₖᵀ (gₖ · Kₖ u).
+
+    The filters Kₖ start as a cosine basis. Whatever their weights, they are used with zero
+    mean and scaled so that ‖Σₖ Kₖᵀ Kₖ‖ ≤ 1. Features share the filters, and diffuse apart. By
+    default gₖ = 1 / (1 + (Kₖ u / λₖ)²), with a learned contrast λₖ for each filter.
+
+    A window that crosses a reflecting border or an invalid pixel does not count. So pixels
+    near a border are smoothed less; pad the input if that matters.
+
+    Args:
+        features: The length of the input's last axis.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        filters: The number of filters. By default they span all patterns of zero mean.
+        kernel_size: The width of the filters, an odd number.
+        diffusivity: A module from the `responses` to g, with `filters` or `features * filters`
+            values per pixel. Its output is clipped to [0, 1].
+        time: The initial time: a number, or one per feature. By default `max_time / 4`.
+        max_time: The bound of the learned time, which sets the number of steps.
+        frozen: `"contrast"`, `"time"` or both, to keep them out of the parameters.
+        cycles: How often g is computed.
+        boundary: `"reflect"` or `"periodic"`.
+        dtype: The type of the result. By default it is the input's.
+        param_dtype: The type of the parameters.
+        rngs: Not drawn from: the initial parameters are deterministic.
+
+    Examples:
+        >>> layer = fedjax.nnx.FilterDiffusion(1, kernel_size=3, rngs=nnx.Rngs(0))
+        >>> layer.responses(jnp.ones((2, 16, 16, 1))).shape
+        (2, 16, 16, 8)
+    """
+
+    def __init__(
+        self,
+        features: int,
+        *,
+        ndim: int = 2,
+        filters: int | None = None,
+        kernel_size: int = 5,
+        diffusivity: nnx.Module | None = None,
+        time: ArrayLike | None = None,
+        max_time: float = 8.0,
+        frozen: str | tuple[str, ...] = (),
+        cycles: int = 2,
+        boundary: Boundary = "reflect",
+        dtype: Any = None,
+        param_dtype: Any = jnp.float32,
+        rngs: nnx.Rngs,
+    ) -> None:
+        settings = Settings(ndim, time, max_time, frozen, cycles, "fed", 1.0, boundary, dtype)
+        self.features = features
+        self.diffusivity = diffusivity
+        self._layer = FilterLayer(settings, filters, kernel_size, diffusivity is not None)
+        self._create(self._layer.initial(features), param_dtype)
+
+    def current_time(self) -> Array:
+        """The diffusion time that the parameters stand for."""
+        return jnp.asarray(self._layer.settings.time_from(self._parameters()))
+
+    def responses(self, x: ArrayLike, *, valid: ArrayLike | None = None) -> Array:
+        """Kₖ x, of shape (*batch, *spatial, features * filters); zero where it does not count."""
+        return self._layer.responses(self._parameters(), x, valid)
+
+    def __call__(
+        self, x: ArrayLike, *, diffusivity: ArrayLike | None = None, **options: Any
+    ) -> Array:
+        """Diffuse `x`, of shape (*batch, *spatial, features).
+
+        Args:
+            x: The input.
+            diffusivity: g for this call, in [0, 1] and shaped as a predictor's output.
+            **options: As for `Diffusion`.
+        """
+        return self._layer.apply(
+            self._parameters(),
+            self._layer.settings.checked(x, self.features),
+            lambda first_input: pure(self.diffusivity, first_input),
+            diffusivity,
+            **options,
+        )
