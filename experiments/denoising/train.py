@@ -118,7 +118,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("folder", type=Path, help="clean images; every twentieth validates")
     parser.add_argument("--model", choices=MODELS, default="diffusion")
     parser.add_argument("--out", type=Path, default=Path("out/denoising"))
-    parser.add_argument("--steps", type=positive, default=30_000)
+    parser.add_argument("--steps", type=positive, default=20_000)
     parser.add_argument("--learning-rate", type=float, default=0.005)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--save-every", type=positive, default=2_000, metavar="STEPS")

@@ -1,1 +1,48 @@
+"""Fast Explicit Diffusion as a differentiable layer for JAX.
+
+The Flax layers are in `fedjax.nnx` and `fedjax.linen`, which load on first use.
+"""
+
+import importlib
+from types import ModuleType
+
+from fedjax._filters.contrast import estimate_contrast
 from fedjax._filters.diffuse import diffuse
+from fedjax._filters.evolve import evolve
+from fedjax._filters.fast_jacobi import fast_jacobi
+from fedjax._filters.inpaint import inpaint
+from fedjax._filters.operators import Nonlinear
+from fedjax._filters.scale_space import scale_space
+from fedjax._models.coherence_enhancing import CoherenceEnhancing
+from fedjax._models.edge_enhancing import EdgeEnhancing
+from fedjax._models.fields import LinkWeights, Tensor
+from fedjax._models.perona_malik import PeronaMalik
+from fedjax._space.graph import GraphLaplacian
+from fedjax._time.schedule import cycle_length, cycle_time, step_sizes
+from fedjax._time.solve import Solution
+
+__all__ = [
+    "CoherenceEnhancing",
+    "EdgeEnhancing",
+    "GraphLaplacian",
+    "LinkWeights",
+    "Nonlinear",
+    "PeronaMalik",
+    "Solution",
+    "Tensor",
+    "cycle_length",
+    "cycle_time",
+    "diffuse",
+    "estimate_contrast",
+    "evolve",
+    "fast_jacobi",
+    "inpaint",
+    "scale_space",
+    "step_sizes",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("nnx", "linen"):
+        return importlib.import_module(f"fedjax.{name}")
+    raise AttributeError(f"module 'fedjax' has no attribute {name!r}")

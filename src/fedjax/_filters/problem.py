@@ -108,8 +108,9 @@ class Problem:
         fidelity: Any = None,
         target: Any = None,
         max_diffusivity: float = 1.0,
+        has_gaps: bool = False,
     ) -> "Problem":
-        """Check the arguments of `diffuse`, for a floating array `u`."""
+        """Check the arguments of `diffuse`, for a floating `u` that is finite unless `has_gaps`."""
 
         def numbers(name: str, value: Any) -> Any:
             if value is not None:
@@ -118,7 +119,8 @@ class Problem:
             return value
 
         grid = grid_of(layout, spacing, boundary, valid)
-        require_finite("u", u, layout, grid.valid)
+        if not has_gaps:
+            require_finite("u", u, layout, grid.valid)
         valid = None if valid is None else checks.boolean_array("valid", valid)
         fixed = None if fixed is None else checks.boolean_array("fixed", fixed)
         if target is not None and fidelity is None:
@@ -145,6 +147,10 @@ class Problem:
     def grid(self) -> Grid:
         valid = None if self.valid is None else self.geometry.layout.inward(self.valid)
         return replaced(self.geometry, valid=valid)
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return self.guide is None and self.model.reads_image
 
     def radius(self) -> float:
         return self.model.radius(self.geometry, self.limit)
@@ -175,10 +181,17 @@ class Problem:
             fixed = grid.layout.inward(self.fixed, "fixed")
             free, held = jnp.where(fixed, 0, jnp.ones_like(u)), jnp.where(fixed, u, 0)
         flow = _GridFlow(self.model, grid, source, fidelity, free, held, self.limit)
+        return flow if self.is_nonlinear else flow.system(self._seen(u))
+
+    def operator(self, state: Array) -> Operator:
+        """A alone, without fixed pixels or fidelity, while the model is frozen at `state`."""
+        return self.model.operator(self._seen(state), self.grid, self.limit)
+
+    def _seen(self, state: Array) -> Array:
         if self.guide is None:
-            return flow if self.model.reads_image else flow.system(u)
-        guide = grid.layout.of_guide(self.guide.shape).inward(self.guide).astype(u.dtype)
-        return flow.system(grid.under(guide).inside(guide))
+            return state
+        guide = self.geometry.layout.of_guide(self.guide.shape).inward(self.guide)
+        return self.grid.under(guide).inside(guide.astype(state.dtype))
 
 
 def _or(value: Any, default: Any) -> Any:

@@ -17,6 +17,19 @@ def upper_triangle(ndim: int) -> list[tuple[int, int]]:
     return list(itertools.combinations_with_replacement(range(ndim), 2))
 
 
+def trace(tensor: Components) -> Any:
+    return sum(entry for (a, b), entry in tensor.items() if a == b)
+
+
+def product(left: Components, right: Components) -> Components:
+    """The matrix product of two tensors that commute, so that it is symmetric too."""
+    axes = [a for a, b in left if a == b]
+    return {
+        (a, b): sum(left[min(a, k), max(a, k)] * right[min(k, b), max(k, b)] for k in axes)
+        for a, b in left
+    }
+
+
 def tensor_stencil(grid: Grid, tensor: Components) -> Stencil:
     """The mean of −Gᵀ D G over the 2ᵈ one-sided gradients G, with closed links left out of G.
 

@@ -1,0 +1,108 @@
+"""Tensor diffusion that smooths along lines and flow-like texture."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from fedjax._base import checks
+from fedjax._base.pytree import is_number, pytree, static, static_if
+from fedjax._models.model import Model, checked_contrast, checked_width
+from fedjax._models.structure import structure_tensor
+from fedjax._space.grid import Grid
+from fedjax._space.smoothing import gaussian
+from fedjax._space.stencil import Stencil
+from fedjax._space.tensor import Components, product, tensor_stencil, trace
+
+# Below this coherence exp(−1/κ) is under 1e-43, and a direction may not exist.
+_LEAST_COHERENCE = 0.01
+
+
+@pytree
+class CoherenceEnhancing(Model):
+    """Eigenvalue α + (1 − α) exp(−λ⁴/κ) along the structure, and α across it.
+
+    The structure tensor is ∇u_σ ∇u_σᵀ, blurred by ρ. Its eigenvalues μ give the coherence
+    κ = Σ (μᵢ − μⱼ)² over i < j, and the least belongs to the direction of the structure. In
+    3-D the strong diffusion spreads smoothly from that line to a plane as the two least
+    eigenvalues meet.
+
+    Args:
+        contrast: λ, the slope from which a structure counts: a number, or one for each
+            channel. The default is one grey level for images in [0, 1].
+        presmooth: σ, as for `PeronaMalik`.
+        integration: ρ, the width over which directions are averaged; given like σ.
+        alpha: α, in [0, 1].
+        coupled: Whether the channels share one tensor.
+
+    Examples:
+        >>> fedjax.diffuse(np.eye(32), 5.0, diffusivity=fedjax.CoherenceEnhancing()).shape
+        (32, 32)
+    """
+
+    contrast: ArrayLike = 1 / 255
+    presmooth: ArrayLike = static_if(is_number, default=0.5, kw_only=True)
+    integration: ArrayLike = static_if(is_number, default=4.0, kw_only=True)
+    alpha: ArrayLike = dataclasses.field(default=0.001, kw_only=True)
+    coupled: bool = static(default=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        alpha = checks.float_array("alpha", self.alpha)
+        if alpha.ndim or (checks.is_readable(alpha) and not checks.in_range(np.asarray(alpha), 1)):
+            raise ValueError(f"alpha must be one number in [0, 1], got {self.alpha}.")
+        self.__dict__.update(
+            contrast=checked_contrast(self.contrast),
+            presmooth=checked_width("presmooth", self.presmooth),
+            integration=checked_width("integration", self.integration),
+        )
+
+    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
+        if grid.ndim not in (2, 3):
+            raise ValueError(
+                f"CoherenceEnhancing needs 2 or 3 spatial axes, but u has {grid.ndim}. "
+                "Name the channels with channel_axis, or use PeronaMalik."
+            )
+        return self
+
+    def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
+        structure = structure_tensor(image, grid, self.contrast, self.presmooth, self.coupled)
+        mean = trace(structure) / grid.ndim
+        deviator = {
+            (a, b): gaussian(grid.under(j), j - mean if a == b else j, self.integration)
+            for (a, b), j in structure.items()
+            if min(a, b) < grid.ndim - 1
+        }
+        deviator[grid.ndim - 1, grid.ndim - 1] = -trace(deviator)
+        coherence, along = _direction(deviator, grid.ndim)
+        alpha = jnp.asarray(self.alpha, image.dtype)
+        alpha = checks.guard(alpha, checks.in_range(alpha, 1), "alpha must lie in [0, 1].")
+        strength = (1 - alpha) * jnp.exp(-1 / coherence)
+        return tensor_stencil(grid, {k: alpha * (k[0] == k[1]) + strength * along[k] for k in along})
+
+
+def _direction(deviator: Components, ndim: int) -> tuple[Array, Components]:
+    """κ, and the projector onto the least eigenvector.
+
+    Polynomials replace `eigh`, whose gradient is NaN wherever two eigenvalues meet.
+    """
+    # Dividing by the size first keeps the squares within range.
+    size = lax.stop_gradient(1 + sum(jnp.abs(entry) for entry in deviator.values()))
+    deviator = {key: entry / size for key, entry in deviator.items()}
+    squares = ndim * sum((2 - (a == b)) * entry**2 for (a, b), entry in deviator.items())
+    squares = jnp.maximum(squares, _LEAST_COHERENCE / size**2)
+    coherence = squares * jnp.minimum(size, 1e9) ** 2
+    # Scaled so that the eigenvalues lie in [−1, 1].
+    unit = {k: s * lax.rsqrt(squares * (ndim - 1) / ndim**2) for k, s in deviator.items()}
+    if ndim == 2:
+        return coherence, {(a, b): ((a == b) - s) / 2 for (a, b), s in unit.items()}
+    # This cubic is 1 at −1 and −1/2, the least eigenvalues of a line and a plane, and 0 at
+    # 1/2 and 1. Each pass of 3p² − 2p³ pushes the values between towards 0 or 1.
+    cube = product(product(unit, unit), unit)
+    along = {k: (k[0] == k[1]) / 2 - 7 / 6 * s + 2 / 3 * cube[k] for k, s in unit.items()}
+    for _ in range(2):
+        square = product(along, along)
+        along = {k: 3 * square[k] - 2 * cubed for k, cubed in product(square, along).items()}
+    return coherence, along

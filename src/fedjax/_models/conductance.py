@@ -1,0 +1,62 @@
+"""The functions g(r) that lower the diffusivity at edges, with r = (gradient / contrast)²."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from fedjax._base import checks
+from fedjax._base.closure import Closure
+from fedjax._models.fields import OUT_OF_RANGE
+from fedjax._space.grid import Grid
+
+Conductance = (
+    Literal["rational", "exponential", "charbonnier", "weickert", "tukey"]
+    | Callable[[Array], Array]
+)
+
+
+def _weickert(r: Array) -> Array:
+    # Below 0.3 the value is 1 even in float64, and the derivative would overflow.
+    return -jnp.expm1(-3.31488 * (1 / jnp.maximum(r, 0.3)) ** 4)
+
+
+NAMED: dict[str, Callable[[Array], Array]] = {
+    "rational": lambda r: 1 / (1 + r),
+    "exponential": lambda r: jnp.exp(-r),
+    "charbonnier": lambda r: lax.rsqrt(1 + r),
+    "weickert": _weickert,
+    "tukey": lambda r: jnp.square(jnp.maximum(1 - r / 2, 0)),
+}
+
+
+def require_conductance(function: Any) -> None:
+    if not callable(function):
+        checks.require_choice("function", function, NAMED)
+
+
+def is_untraced(function: Any) -> bool:
+    return not isinstance(function, Closure)
+
+
+def traced(function: Any, u: Any) -> Any:
+    """A name as it is, and a function of the user's traced for arrays like `u`."""
+    if isinstance(function, str | Closure):
+        return function
+    return Closure.trace(lambda r: jnp.broadcast_to(function(r), r.shape), u, function)
+
+
+def bound(function: Any, limit: float) -> float:
+    return 1.0 if isinstance(function, str) else limit
+
+
+def conduct(function: Any, ratio: Array, grid: Grid, limit: float) -> Array:
+    """g(ratio), for a `traced` function."""
+    if isinstance(function, str):
+        return NAMED[function](ratio)
+    layout = grid.layout
+    whole = jnp.broadcast_to(ratio, (*layout.batch, layout.channels, *layout.spatial))
+    g = layout.inward(function(layout.outward(whole))).astype(ratio.dtype)
+    return grid.guard(g, checks.in_range(g, limit), OUT_OF_RANGE)

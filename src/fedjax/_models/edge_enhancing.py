@@ -1,0 +1,61 @@
+"""Tensor diffusion that smooths along edges, but not across them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from fedjax._base.pytree import is_number, pytree, replaced, static, static_if
+from fedjax._models import conductance
+from fedjax._models.conductance import Conductance
+from fedjax._models.model import Model, checked_contrast, checked_width
+from fedjax._models.structure import structure_tensor
+from fedjax._space.grid import Grid
+from fedjax._space.stencil import Stencil
+from fedjax._space.tensor import tensor_stencil, trace
+
+
+@pytree
+class EdgeEnhancing(Model):
+    """The tensor with eigenvalue g(r) along ∇u_σ and 1 across it, with r = |∇u_σ|² / λ².
+
+    That is D = I − (1 − g(r)) J / r, where J = ∇u_σ ∇u_σᵀ / λ² and r is its trace. Coupled
+    channels sum their J.
+
+    Args:
+        contrast: λ: a number, or one for each channel.
+        function: g, as for `PeronaMalik`. Your own must have g(0) = 1.
+        presmooth: σ, as for `PeronaMalik`. Without it, the flux is Perona-Malik's.
+        coupled: Whether the channels share one tensor.
+
+    Examples:
+        >>> model = fedjax.EdgeEnhancing(0.02, presmooth=1.5)
+        >>> fedjax.diffuse(np.tri(16), 5.0, diffusivity=model).shape
+        (16, 16)
+    """
+
+    contrast: ArrayLike
+    function: Conductance = static_if(conductance.is_untraced, default="rational", kw_only=True)
+    presmooth: ArrayLike = static_if(is_number, default=1.0, kw_only=True)
+    coupled: bool = static(default=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        conductance.require_conductance(self.function)
+        self.__dict__.update(
+            contrast=checked_contrast(self.contrast),
+            presmooth=checked_width("presmooth", self.presmooth),
+        )
+
+    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
+        return replaced(self, function=conductance.traced(self.function, u))
+
+    def radius(self, grid: Grid, limit: float) -> float:
+        return max(conductance.bound(self.function, limit), 1.0) * grid.radius()
+
+    def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
+        structure = structure_tensor(image, grid, self.contrast, self.presmooth, self.coupled)
+        # (1 − g) / r has a limit at 0; this floor reaches it to within rounding in D.
+        ratio = jnp.maximum(trace(structure), jnp.finfo(image.dtype).eps ** 0.5)
+        loss = 1 - conductance.conduct(self.function, ratio, grid, limit)
+        tensor = {(a, b): (a == b) - loss * (j / ratio) for (a, b), j in structure.items()}
+        return tensor_stencil(grid, tensor)

@@ -1,0 +1,101 @@
+"""Isotropic diffusion that stops at edges."""
+
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from fedjax._base import checks
+from fedjax._base.pytree import is_number, pytree, replaced, static, static_if
+from fedjax._models import conductance
+from fedjax._models.conductance import Conductance
+from fedjax._models.model import (
+    Model,
+    checked_contrast,
+    checked_width,
+    inverse_contrast,
+    over_contrast,
+)
+from fedjax._space.grid import Grid, Offset
+from fedjax._space.smoothing import gaussian
+from fedjax._space.stencil import Stencil
+
+
+@pytree
+class PeronaMalik(Model):
+    """The diffusivity g(r), with r = |∇u_σ|² / λ².
+
+    | `function` | g(r) |
+    |---|---|
+    | `"rational"` | 1 / (1 + r) |
+    | `"exponential"` | exp(−r) |
+    | `"charbonnier"` | 1 / √(1 + r) |
+    | `"weickert"` | 1 − exp(−3.31488 / r⁴) |
+    | `"tukey"` | (1 − r/2)² up to r = 2, then 0 |
+
+    Args:
+        contrast: λ, the gradient above which edges survive: a number, or one for each channel.
+            See `estimate_contrast`.
+        function: A name from the table, or your own elementwise g(r), with values in
+            [0, `max_diffusivity`].
+        presmooth: σ, in the units of `spacing`. As a Python number it is static. As a JAX array
+            it can be learned, costs more, and must not exceed 8 pixels.
+        gradient: `"magnitude"` finds g at the pixels from central differences, and averages it
+            onto the links. `"directional"` finds it on each link from that link's difference.
+        coupled: Whether the channels share one g, from the sum of their r.
+
+    Examples:
+        >>> model = fedjax.PeronaMalik(0.05, function="tukey", gradient="directional")
+        >>> fedjax.diffuse([0.0, 0.02, 1.0, 1.02], 50, diffusivity=model).round(2)
+        Array([0.01, 0.01, 1.01, 1.01], dtype=float32)
+    """
+
+    contrast: ArrayLike
+    function: Conductance = static_if(conductance.is_untraced, default="rational", kw_only=True)
+    presmooth: ArrayLike = static_if(is_number, default=0.0, kw_only=True)
+    gradient: Literal["magnitude", "directional"] = static(default="magnitude", kw_only=True)
+    coupled: bool = static(default=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        conductance.require_conductance(self.function)
+        checks.require_choice("gradient", self.gradient, ("magnitude", "directional"))
+        self.__dict__.update(
+            contrast=checked_contrast(self.contrast),
+            presmooth=checked_width("presmooth", self.presmooth),
+        )
+
+    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
+        return replaced(self, function=conductance.traced(self.function, u))
+
+    def radius(self, grid: Grid, limit: float) -> float:
+        return conductance.bound(self.function, limit) * grid.radius()
+
+    def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
+        own = grid.under(image)
+        image = gaussian(own, image, self.presmooth)
+
+        def g(slopes: list[Array]) -> Array:
+            def squares(scale: Array) -> list[Array]:
+                return [sum(jnp.square(scale * slope) for slope in slopes)]  # type: ignore[list-item]
+
+            (ratio,) = over_contrast(squares, image, self.contrast, grid, self.coupled)
+            return conductance.conduct(self.function, ratio, grid, limit)
+
+        def slope(axis: Offset) -> Array:
+            return own.difference(image, axis) / grid.squared_length(axis) ** 0.5
+
+        if self.gradient == "magnitude":
+            return Stencil.isotropic(grid, g(own.gradient(image)))
+        return Stencil.conducting(grid, {axis: g([slope(axis)]) for axis in grid.axes})
+
+    def fused(self, grid: Grid, limit: float, dtype: Any) -> Stencil | None:
+        local = self.gradient == "directional" and is_number(self.presmooth) and not self.presmooth
+        apart = not self.coupled or grid.layout.channels == 1
+        if not (local and apart and isinstance(self.function, str)):
+            return None
+        scale = inverse_contrast(self.contrast, grid, dtype)
+        return replaced(
+            Stencil.conducting(grid, dict.fromkeys(grid.axes, jnp.ones((), dtype))),
+            sharpness=tuple(scale / h for h in grid.spacing),
+            conductance=conductance.NAMED[self.function],
+        )

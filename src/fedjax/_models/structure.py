@@ -1,0 +1,23 @@
+"""The structure tensor, from which the tensor models take their directions."""
+
+from typing import Any
+
+from jaxtyping import Array
+
+from fedjax._models.model import over_contrast
+from fedjax._space.grid import Grid
+from fedjax._space.smoothing import gaussian
+from fedjax._space.tensor import Components, upper_triangle
+
+
+def structure_tensor(
+    image: Array, grid: Grid, contrast: Any, presmooth: Any, coupled: bool
+) -> Components:
+    """∇u_σ ∇u_σᵀ / λ², summed over the channels that share a tensor."""
+    own, pairs = grid.under(image), upper_triangle(grid.ndim)
+    slopes = own.gradient(gaussian(own, image, presmooth))
+
+    def products(scale: Array) -> list[Array]:
+        return [(scale * slopes[a]) * (scale * slopes[b]) for a, b in pairs]
+
+    return dict(zip(pairs, over_contrast(products, image, contrast, grid, coupled), strict=True))
