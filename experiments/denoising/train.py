@@ -76,7 +76,9 @@ def train(options: argparse.Namespace) -> None:
             state = jax.tree.unflatten(jax.tree.structure(state), saved["state"])
             done, seconds = latest, float(saved["seconds"])
         started = time.process_time() - seconds
-        progress = tqdm(range(done, options.steps), initial=done, total=options.steps, mininterval=1)
+        progress = tqdm(
+            range(done, options.steps), initial=done, total=options.steps, mininterval=1
+        )
         for number in progress:
             # Each batch has its own seed, so a resumed run sees what an unbroken one would.
             rng = np.random.default_rng([options.seed, number])

@@ -54,7 +54,9 @@ def with_gradient(plain: Function, forward: Function, backward: Function) -> Fun
             return [bar for bar, move in zip(bars, moving, strict=True) if move]
 
         operands = residuals + [dot for dot in dots if dot is not None]
-        return result, _linear.bind(*operands, apply=apply, transpose=transpose, held=len(residuals))
+        return result, _linear.bind(
+            *operands, apply=apply, transpose=transpose, held=len(residuals)
+        )
 
     function.defjvp(rule, symbolic_zeros=True)
     return function

@@ -118,7 +118,9 @@ def advance(
     tau_max = 2 / (problem.radius() + decay)
     plan = Plan.reaching(time.bound, tau_max, cycles, kernel, method, derivative)
     result = _advance(problem, time, decay, plan)
-    if not checks.is_traced(result) and not checks.all_finite(inward(checks.readable(result)), valid):
+    if not checks.is_traced(result) and not checks.all_finite(
+        inward(checks.readable(result)), valid
+    ):
         raise ValueError(
             f"The result is not finite. Either a function's diffusivity left [0, max_diffusivity="
             f"{problem.limit:g}], a smoothing width given as an array exceeds 8 pixels, or the data "

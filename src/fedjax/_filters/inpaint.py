@@ -153,5 +153,7 @@ def _cascade(grid: Grid, data: Array, known: Array, steps: int, level: int = 0) 
     if level == 0:
         return guess
     free = grid.inside(jnp.where(known, 0, jnp.ones_like(data)))
-    jacobi, b = _restricted(Stencil.isotropic(grid, jnp.ones((1,) * data.ndim, data.dtype)), free, data)
+    jacobi, b = _restricted(
+        Stencil.isotropic(grid, jnp.ones((1,) * data.ndim, data.dtype)), free, data
+    )
     return guess + jacobi.cycle(steps)(System(jacobi.operator, b).rate(free * guess))

@@ -69,7 +69,9 @@ def grid_of(layout: Layout, spacing: Any, boundary: Boundary, valid: Any) -> Gri
     checks.require_choice("boundary", boundary, get_args(Boundary))
     if valid is not None:
         valid = layout.inward(checks.readable(checks.boolean_array("valid", valid)), "valid")
-    return Grid(valid, layout, checked_spacing(spacing, len(layout.spatial)), boundary == "periodic")
+    return Grid(
+        valid, layout, checked_spacing(spacing, len(layout.spatial)), boundary == "periodic"
+    )
 
 
 def require_finite(name: str, array: Any, layout: Layout, valid: Any) -> None:

@@ -44,12 +44,16 @@ class Settings:
         ndim = checks.whole_number("ndim", self.ndim, 1)
         checks.whole_number("cycles", self.cycles, 1)
         checks.require_choice("method", self.method, get_args(Method))
+        if self.dtype is not None and not jnp.issubdtype(self.dtype, jnp.floating):
+            raise TypeError(f"dtype must be a floating type or None, got {self.dtype}.")
         checks.require_choice("boundary", self.boundary, get_args(Boundary))
         frozen = (self.frozen,) if isinstance(self.frozen, str) else tuple(self.frozen)
         for name in frozen:
             checks.require_choice("frozen", name, ("contrast", "time"))
         max_time = checks.number("max_time", self.max_time, positive=True)
-        time = np.asarray(checks.real_array("time", max_time / 4 if self.time is None else self.time))
+        time = np.asarray(
+            checks.real_array("time", max_time / 4 if self.time is None else self.time)
+        )
         checks.require_range("time", time, max_time)
         if "time" not in frozen and not np.all((time > 0) & (time < max_time)):
             raise ValueError(
@@ -57,7 +61,9 @@ class Settings:
                 f"{self.time}. Raise max_time, or pass frozen='time'."
             )
         spacing = checked_spacing(self.spacing, ndim)
-        self.__dict__.update(time=as_static(time), frozen=frozen, spacing=spacing, max_time=max_time)
+        self.__dict__.update(
+            time=_as_static(time), frozen=frozen, spacing=spacing, max_time=max_time
+        )
 
     def initial(self, features: int, contrast: Any, contrasts: int) -> dict[str, np.ndarray]:
         """The first values of the time and of so many `contrasts`, unless they are frozen."""
@@ -84,13 +90,7 @@ class Settings:
 
     def checked(self, x: Any, features: int | None = None) -> Any:
         """The input as a floating array of the layer's type."""
-        x = checks.float_array("x", x)
-        if x.ndim <= self.ndim or features not in (None, x.shape[-1]):
-            raise ValueError(
-                f"x has shape {x.shape}, but the layer takes (*batch, *spatial, features) with "
-                f"ndim={self.ndim} spatial axes and features={features or 'any'}. "
-                "Give a grey image a last axis with x[..., None]."
-            )
+        x = checked_input(x, self.ndim, features)
         return x if self.dtype is None else x.astype(self.dtype)
 
     def layout(self, x: Any) -> Layout:
@@ -127,13 +127,26 @@ class Settings:
         images = {"guide": guide, "fixed": fixed, "valid": valid}
         terms = {"source": source, "fidelity": fidelity, "target": target}
         domain = {"spacing": self.spacing, "boundary": self.boundary}
-        problem = Problem.pose(x, self.layout(x), diffusivity=diffusivity, **images, **terms, **domain)
+        problem = Problem.pose(
+            x, self.layout(x), diffusivity=diffusivity, **images, **terms, **domain
+        )
         bound = float(np.max(self.time)) if "time" in self.frozen else self.max_time
         time = Bounded(self.time_from(parameters), bound)
         return advance(problem, time, max_fidelity, self.cycles, "box", self.method, derivative)
 
 
-def as_static(values: Any) -> Any:
+def checked_input(x: Any, ndim: int, features: int | None) -> Any:
+    x = checks.float_array("x", x)
+    if x.ndim <= ndim or features not in (None, x.shape[-1]):
+        raise ValueError(
+            f"x has shape {x.shape}, but the layer takes (*batch, *spatial, features) with "
+            f"ndim={ndim} spatial axes and features={features or 'any'}. "
+            "Give a grey image a last axis with x[..., None]."
+        )
+    return x
+
+
+def _as_static(values: Any) -> Any:
     """Concrete numbers in a hashable form."""
     values = np.asarray(values, float)
     return tuple(values.tolist()) if values.ndim else float(values)

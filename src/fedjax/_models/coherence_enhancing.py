@@ -80,7 +80,9 @@ class CoherenceEnhancing(Model):
         alpha = jnp.asarray(self.alpha, image.dtype)
         alpha = checks.guard(alpha, checks.in_range(alpha, 1), "alpha must lie in [0, 1].")
         strength = (1 - alpha) * jnp.exp(-1 / coherence)
-        return tensor_stencil(grid, {k: alpha * (k[0] == k[1]) + strength * along[k] for k in along})
+        return tensor_stencil(
+            grid, {k: alpha * (k[0] == k[1]) + strength * along[k] for k in along}
+        )
 
 
 def _direction(deviator: Components, ndim: int) -> tuple[Array, Components]:

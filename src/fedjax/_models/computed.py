@@ -28,7 +28,9 @@ def as_model(diffusivity: Any, grid: Grid, limit: float, u: Any, seen: Any) -> M
     if not callable(diffusivity):
         field = Isotropic(checks.float_array("diffusivity", diffusivity))
         return field.prepared(grid, limit, u, seen)
-    function = Closure.trace(lambda x: as_model(diffusivity(x), grid, limit, u, x), seen, diffusivity)
+    function = Closure.trace(
+        lambda x: as_model(diffusivity(x), grid, limit, u, x), seen, diffusivity
+    )
     return _Computed(function, grid.layout.of_guide(seen.shape))
 
 

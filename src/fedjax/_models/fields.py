@@ -110,7 +110,9 @@ class LinkWeights(_Field):
 
     def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
         links = self._links(jnp.asarray(self.weights, image.dtype), grid)
-        links = {o: grid.guard(w, checks.in_range(w, limit), OUT_OF_RANGE) for o, w in links.items()}
+        links = {
+            o: grid.guard(w, checks.in_range(w, limit), OUT_OF_RANGE) for o, w in links.items()
+        }
         return Stencil.conducting(grid, links)
 
 

@@ -128,7 +128,9 @@ def _by_pairs(loop: Loop, inputs: Any, carry: Any, first: Any, last: Any) -> Any
         opaque = lax.sort(jnp.stack([index, index + 1]))
         carry = _fenced(opaque[0] >= 0, lambda c: loop.step(stencil, constants, c, index), carry)
         if tally := loop.tally:
-            carry = _fenced(opaque[1] >= 0, lambda c: tally(stencil, constants, c, index + 1, 2), carry)
+            carry = _fenced(
+                opaque[1] >= 0, lambda c: tally(stencil, constants, c, index + 1, 2), carry
+            )
         return loop.step(stencil, constants, carry, index + 1)
 
     return lax.fori_loop(first, last, run_pair, carry)
@@ -148,4 +150,6 @@ def _cut(tree: Any, start: Array, size: int, axis: int) -> Any:
 
 
 def _paste(tree: Any, parts: Any, start: Array, axis: int) -> Any:
-    return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, axis), tree, parts)
+    return jax.tree.map(
+        lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, axis), tree, parts
+    )

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 from fedjax._layers.filter_diffusion import FilterLayer
 from fedjax._layers.settings import Settings
 from fedjax._space.grid import Boundary
-from fedjax.nnx._shared import Layer, pure
+from fedjax.nnx._shared import Layer
 
 
 class FilterDiffusion(Layer):
@@ -21,6 +21,9 @@ class FilterDiffusion(Layer):
 
     A window that crosses a reflecting border or an invalid pixel does not count. So pixels
     near a border are smoothed less; pad the input if that matters.
+
+    It is called like `Diffusion`. A `diffusivity` given to the call is an array in [0, 1], shaped
+    as a predictor's output.
 
     Args:
         features: The length of the input's last axis.
@@ -67,28 +70,6 @@ class FilterDiffusion(Layer):
         self._layer = FilterLayer(settings, filters, kernel_size, diffusivity is not None)
         self._create(self._layer.initial(features), param_dtype)
 
-    def current_time(self) -> Array:
-        """The diffusion time that the parameters stand for."""
-        return jnp.asarray(self._layer.settings.time_from(self._parameters()))
-
     def responses(self, x: ArrayLike, *, valid: ArrayLike | None = None) -> Array:
         """Kₖ x, of shape (*batch, *spatial, features * filters); zero where it does not count."""
         return self._layer.responses(self._parameters(), x, valid)
-
-    def __call__(
-        self, x: ArrayLike, *, diffusivity: ArrayLike | None = None, **options: Any
-    ) -> Array:
-        """Diffuse `x`, of shape (*batch, *spatial, features).
-
-        Args:
-            x: The input.
-            diffusivity: g for this call, in [0, 1] and shaped as a predictor's output.
-            **options: As for `Diffusion`.
-        """
-        return self._layer.apply(
-            self._parameters(),
-            self._layer.settings.checked(x, self.features),
-            lambda first_input: pure(self.diffusivity, first_input),
-            diffusivity,
-            **options,
-        )

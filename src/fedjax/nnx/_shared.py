@@ -5,12 +5,12 @@ from typing import Any
 
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from fedjax._layers.settings import Predictor
 
 
-class Layer(nnx.Module):
+class Parametrised(nnx.Module):
     """A module whose own parameters are a flat set of named arrays."""
 
     def _create(self, values: Mapping[str, Any], param_dtype: Any) -> None:
@@ -22,7 +22,41 @@ class Layer(nnx.Module):
         return {name: getattr(self, name)[...] for name in self._names}
 
 
-def pure(module: Any, first_input: Callable[[], Any]) -> Predictor:
+class Layer(Parametrised):
+    """What `Diffusion` and `FilterDiffusion` have in common."""
+
+    features: int
+    diffusivity: Any
+    _layer: Any
+
+    def current_time(self) -> Array:
+        """The diffusion time that the parameters stand for."""
+        return jnp.asarray(self._layer.settings.time_from(self._parameters()))
+
+    def current_contrast(self) -> Array | None:
+        """The contrast that the parameters stand for, if the layer has one."""
+        contrast = self._layer.contrast(self._parameters())
+        return None if contrast is None else jnp.asarray(contrast)
+
+    def __call__(self, x: ArrayLike, *, diffusivity: Any = None, **options: Any) -> Array:
+        """Diffuse `x`, of shape (*batch, *spatial, features).
+
+        Args:
+            x: The input.
+            diffusivity: A diffusivity in [0, 1] for this call, in place of the layer's own.
+            **options: `guide`, `fixed`, `valid`, `source`, `fidelity`, `target`, `max_fidelity`
+                and `derivative`, as for `diffuse`. Arrays may lack the batch or the features.
+        """
+        return self._layer.apply(
+            self._parameters(),
+            self._layer.settings.checked(x, self.features),
+            lambda first_input: _pure(self.diffusivity, first_input),
+            diffusivity,
+            **options,
+        )
+
+
+def _pure(module: Any, first_input: Callable[[], Any]) -> Predictor:
     """`module` as a function without side effects, fit to be called in a loop.
 
     A module with state, such as batch statistics or a dropout key, is also called once on

@@ -1,0 +1,41 @@
+# Each target makes its own environment. `make test PYTHON=python3.13 VENV=.venv-3.13` picks another.
+PYTHON ?= python3
+VENV ?= .venv
+PYTEST_ARGS ?= -n 2
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs benchmark accelerator
+
+demo: $(VENV)/has-examples
+	$(BIN)/python examples/demo.py $(if $(IMAGE),"$(IMAGE)")
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+benchmark: $(VENV)/has-peers
+	$(BIN)/python experiments/benchmark/run.py
+
+# For example: make accelerator JAX=cuda13, or JAX=tpu.
+accelerator: $(VENV)/has-test $(VENV)/has-peers
+	$(if $(JAX),$(BIN)/python -m pip install --quiet "jax[$(JAX)]")
+	$(BIN)/python -c "import jax; d = jax.devices(); print(d); assert d[0].platform != 'cpu', \
+		'JAX sees no accelerator. Name its extra, as in: make accelerator JAX=cuda13'"
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m pytest
+	$(BIN)/python experiments/benchmark/run.py
+
+$(BIN)/python:
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and \
+		'fedjax needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12')"
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@

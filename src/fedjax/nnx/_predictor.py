@@ -1,0 +1,53 @@
+"""The convolutional predictor for NNX."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import ArrayLike
+
+from fedjax._layers.predictor import Network, Output
+from fedjax.nnx._shared import Parametrised
+
+
+class ConvPredictor(Parametrised):
+    """A small network for `Diffusion(diffusivity=...)`, in range whatever its weights.
+
+    It has `depth + 1` zero-padded convolutions of width 3, with SiLU between them.
+
+    Args:
+        features: The number of channels that it reads: the layer's, or its guide's.
+        ndim: The number of spatial axes.
+        output: `"scalar"` for one diffusivity per pixel, `"links"` for `LinkWeights` with
+            diagonals, or `"tensor"` for a `Tensor` with eigenvalues in [0, 1).
+        hidden: The width of the hidden layers.
+        depth: The number of hidden layers.
+        param_dtype: The type of the parameters.
+        rngs: The source of the initial weights.
+
+    Examples:
+        >>> predictor = fedjax.nnx.ConvPredictor(3, output="tensor", rngs=nnx.Rngs(0))
+        >>> predictor(jnp.ones((2, 16, 16, 3))).field.shape
+        (2, 16, 16, 2, 2)
+    """
+
+    def __init__(
+        self,
+        features: int,
+        *,
+        ndim: int = 2,
+        output: Output = "scalar",
+        hidden: int = 16,
+        depth: int = 2,
+        param_dtype: Any = jnp.float32,
+        rngs: nnx.Rngs,
+    ) -> None:
+        self.features = features
+        self._network = Network(ndim, hidden, depth, output)
+        entries = self._network.initializers(features).items()
+        values = {name: init(rngs.params(), shape, param_dtype) for name, (init, shape) in entries}
+        self._create(values, param_dtype)
+
+    def __call__(self, x: ArrayLike) -> Any:
+        """The diffusivity for `x`, of shape (*batch, *spatial, features)."""
+        return self._network.apply(self._parameters(), x, self.features)
