@@ -1,0 +1,214 @@
+"""One list of operations, each with its NumPy twin, that runs through every contract."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import reference as ref
+from jax.experimental import sparse
+
+import fedjax
+
+
+class Case(NamedTuple):
+    """`run(u, p, **options)` and `expected(u, p)`, where the arrays u and p may be traced."""
+
+    run: Callable
+    expected: Callable
+    u: np.ndarray
+    p: np.ndarray
+
+
+def random(*shape, seed=0):
+    return np.random.default_rng([seed, *shape]).uniform(0.05, 0.95, shape)
+
+
+def laplacian(size):
+    return ref.Grid((size,)).isotropic(random(size))
+
+
+def gram(factor):
+    """Tensors with eigenvalues in (0, 1), from factors with entries in (0, 1)."""
+    return (factor[..., :, None, :] * factor[..., None, :, :]).sum(-1) / factor.shape[-1] ** 2
+
+
+def diffusion(shape, p, ours, theirs, time=1.5, **shared):
+    """`ours(p)` and `theirs(p)` give the keywords of `fedjax.diffuse` and of the reference."""
+    shared = {"cycles": 2, **shared}
+
+    def run(u, p, **options):
+        return fedjax.diffuse(u, **{"time": time, **ours(p)}, channel_axis=-1, **shared, **options)
+
+    def expected(u, p):
+        keywords = {"time": time, **theirs(p), **shared}
+        return ref.diffuse(u, periodic=keywords.pop("boundary", "") == "periodic", **keywords)
+
+    return Case(run, expected, random(*shape, seed=1), np.asarray(p))
+
+
+def modelled(shape, p, ours, theirs, settings=None, **shared):
+    """A case whose p is the first argument of a model."""
+    return diffusion(
+        shape,
+        p,
+        lambda p: {"diffusivity": ours(p, **settings or {})},
+        lambda p: {"model": theirs(p, **settings or {})},
+        **shared,
+    )
+
+
+def perona_malik(shape, contrast, settings, **shared):
+    return modelled(shape, contrast, fedjax.PeronaMalik, ref.perona_malik, settings, **shared)
+
+
+def evolution(u, p, operator, matrix, tau_max, time=2.0):
+    """`operator(p)` is for `fedjax.evolve`, and `matrix(p, u)` its dense twin."""
+
+    def run(u, p, **options):
+        return fedjax.evolve(operator(p), u, time, tau_max=tau_max, cycles=2, **options)
+
+    def expected(u, p):
+        return ref.evolve(lambda u: matrix(p, u).__matmul__, u, time, tau_max, cycles=2)
+
+    return Case(run, expected, u, np.asarray(p))
+
+
+def scale_space(u, contrast, **options):
+    model = fedjax.PeronaMalik(contrast)
+    return fedjax.scale_space(u, [1, 2], diffusivity=model, channel_axis=-1, cycles=1, **options)
+
+
+def expected_scale_space(u, contrast):
+    first = ref.diffuse(u, 1, ref.perona_malik(contrast), cycles=1)
+    return np.stack([first, ref.diffuse(first, 1, ref.perona_malik(contrast), cycles=1)])
+
+
+def graph_matrix(weights, _):
+    incidence = np.eye(6)[EDGES[:, 0]] - np.eye(6)[EDGES[:, 1]]
+    return -incidence.T @ (weights[:, None] * incidence)
+
+
+MASK = random(5, 6, seed=2) > 0.25
+GUIDE = random(5, 6, 3, seed=3)
+EDGES = np.array([[0, 1], [1, 2], [2, 0], [2, 3], [4, 3], [5, 0], [1, 4]])
+A = laplacian(6)
+DIAGONALS = [(1, 0), (0, 1), (1, 1), (1, -1)]
+
+
+def same(function):
+    return function, function
+
+
+CASES = {
+    "linear 1-D, a time per channel": diffusion(
+        (9, 2), [0.7, 2.9], *same(lambda t: {"time": t}), max_time=3.0
+    ),
+    "linear 4-D, by sigma": diffusion(
+        (3, 2, 3, 2, 1),
+        1.1,
+        lambda sigma: {"time": None, "sigma": sigma},
+        lambda sigma: {"time": sigma**2 / 2},
+        max_time=1.0,
+    ),
+    "scalar, binomial": modelled((5, 6, 1), 0.6, lambda g: g, ref.isotropic, kernel="binomial"),
+    "array, maximum variance, periodic": modelled(
+        (5, 6, 2),
+        random(5, 6),
+        lambda g: g,
+        ref.isotropic,
+        kernel="max_variance",
+        boundary="periodic",
+    ),
+    "array 3-D, spacing": modelled(
+        (3, 4, 3, 1), random(3, 4, 3), lambda g: g, ref.isotropic, spacing=(1.0, 2.0, 0.8)
+    ),
+    "function with a captured parameter": modelled(
+        (5, 6, 1),
+        0.8,
+        lambda p: lambda u: 1 / (1 + p * u**2),
+        lambda p: ref.isotropic(lambda u: 1 / (1 + p * u[..., 0] ** 2)),
+    ),
+    "Perona-Malik, colour, presmoothed": perona_malik((5, 6, 3), 0.2, {"presmooth": 0.6}),
+    "Perona-Malik, apart, Weickert": perona_malik(
+        (5, 6, 2), [0.3, 0.2], {"function": "weickert", "coupled": False}
+    ),
+    "Perona-Malik, directional FSI": perona_malik(
+        (5, 6, 1), 0.3, {"gradient": "directional"}, method="fsi", spacing=(1.0, 1.5)
+    ),
+    "Perona-Malik, own function, FSI": modelled(
+        (9, 1),
+        2.0,
+        lambda p: fedjax.PeronaMalik(0.3, function=lambda r: 1 / (1 + p * r)),
+        lambda p: ref.perona_malik(0.3, lambda r: 1 / (1 + p * r)),
+        method="fsi",
+    ),
+    "Perona-Malik, valid": perona_malik((5, 6, 1), 0.1, {"presmooth": 0.8}, valid=MASK),
+    "guide": diffusion(
+        (5, 6, 1),
+        GUIDE,
+        lambda guide: {"guide": guide, "diffusivity": fedjax.PeronaMalik(0.3)},
+        lambda guide: {"guide": guide, "model": ref.perona_malik(0.3)},
+    ),
+    "fixed, source": diffusion(
+        (5, 6, 2), random(5, 6, 2), *same(lambda s: {"source": s}), fixed=MASK
+    ),
+    "fidelity, maximum variance": diffusion(
+        (5, 6, 1),
+        random(5, 6, 1),
+        lambda c: {"fidelity": c, "max_fidelity": 1.0},
+        lambda c: {"fidelity": c, "radius": 9.0},
+        kernel="max_variance",
+    ),
+    "link weights": diffusion(
+        (5, 6, 1),
+        random(5, 6, 4),
+        lambda w: {"diffusivity": fedjax.LinkWeights(w)},
+        lambda w: {"model": ref.link_weights(DIAGONALS, w), "radius": 12.0},
+    ),
+    "tensor, valid, spacing": modelled(
+        (5, 6, 2),
+        random(5, 6, 2, 2),
+        lambda f: fedjax.Tensor(gram(f)),
+        lambda f: ref.tensor(gram(f)),
+        valid=MASK,
+        spacing=(1.0, 0.7),
+    ),
+    "edge-enhancing, colour": modelled(
+        (5, 6, 2), 0.1, fedjax.EdgeEnhancing, ref.edge_enhancing, {"presmooth": 0.4}
+    ),
+    "coherence-enhancing": modelled(
+        (5, 6, 1),
+        0.07,
+        fedjax.CoherenceEnhancing,
+        ref.coherence_enhancing,
+        {"presmooth": 0.0, "integration": 0.6},
+        cycles=1,
+    ),
+    "scale space": Case(scale_space, expected_scale_space, random(9, 1), np.asarray(0.2)),
+    "dense matrix": evolution(
+        random(6), A, lambda m: (m + m.T) / 2, lambda m, _: (m + m.T) / 2, 0.5
+    ),
+    "sparse matrix": evolution(
+        random(6, 2),
+        0.9,
+        lambda p: sparse.BCOO((p * A[A != 0].astype(p.dtype), np.argwhere(A)), shape=A.shape),
+        lambda p, _: p * A,
+        0.5,
+    ),
+    "state-dependent operator": evolution(
+        random(6),
+        0.9,
+        lambda p: fedjax.Nonlinear(lambda u: lambda v: -p * v / (1 + jnp.square(u))),
+        lambda p, u: np.diag(-p / (1 + u**2)),
+        0.4,
+    ),
+    "graph, a time per channel": evolution(
+        random(6, 2),
+        random(7),
+        lambda w: fedjax.GraphLaplacian(EDGES, w),
+        graph_matrix,
+        1 / 3,
+        np.array([0.5, 2.0]),
+    ),
+}

@@ -1,0 +1,33 @@
+import os
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# Test arrays are tiny, so optimising their machine code would be most of the suite's time.
+jax.config.update("jax_disable_most_optimizations", "FEDJAX_TEST_OPTIMISED" not in os.environ)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    if jax.default_backend() == "tpu":
+        pytest.skip("TPUs have no native float64")
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Thousands of live programs would exhaust the process's memory mappings."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,58 @@
+"""Small tools that several test files use."""
+
+import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from numpy.testing import assert_allclose
+
+ROOT = Path(__file__).parent.parent
+
+
+def assert_close(actual, expected, tolerance):
+    """Leaf by leaf, to an absolute tolerance. NaN equals nothing."""
+    leaves = jax.tree.leaves(actual), jax.tree.leaves(expected)
+    for ours, theirs in zip(*leaves, strict=True):
+        assert np.shape(ours) == np.shape(theirs)
+        assert_allclose(np.asarray(ours, float), theirs, rtol=0, atol=tolerance, equal_nan=False)
+
+
+def assert_finite(tree):
+    assert all(np.isfinite(np.asarray(leaf, float)).all() for leaf in jax.tree.leaves(tree))
+
+
+def directional_derivative(function, point, direction, step=1e-6):
+    return (function(point + step * direction) - function(point - step * direction)) / (2 * step)
+
+
+def temporary_bytes(function, *arguments):
+    return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    seen = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def run_python(*arguments, cwd=ROOT, **variables):
+    """Run a fresh interpreter, and return what it printed."""
+    command = [sys.executable, *map(str, arguments)]
+    environment = {**os.environ, "MPLBACKEND": "agg", **variables}
+    result = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
