@@ -6,7 +6,9 @@ from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Test arrays are tiny, so optimising their machine code would be most of the suite's time.
-jax.config.update("jax_disable_most_optimizations", "FEDJAX_TEST_OPTIMISED" not in os.environ)
+jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile(
     "seeded",

@@ -30,7 +30,10 @@ def directional_derivative(function, point, direction, step=1e-6):
 
 
 def temporary_bytes(function, *arguments):
-    return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+    """The memory that `function` needs beside its arguments and results, as users compile it."""
+    options = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
+    compiled = jax.jit(function).lower(*arguments).compile(options)
+    return compiled.memory_analysis().temp_size_in_bytes
 
 
 @contextlib.contextmanager

@@ -96,7 +96,7 @@ def test_one_float32_cycle_is_a_box_filter(n):
 
 
 def test_convergence_to_the_matrix_exponential_is_first_order(x64):
-    matrix, u = ref.Grid((30,)).isotropic(1), np.sin(np.arange(30) / 3)
-    exact = linalg.expm(20 * matrix) @ u
-    coarse, fine = (np.abs(fedjax.evolve(matrix, u, 20, cycles=m) - exact).max() for m in (5, 20))
+    matrix, u = ref.Grid((100,)).isotropic(1), np.sin(np.arange(100) / 20)
+    exact = linalg.expm(400 * matrix) @ u
+    coarse, fine = (np.abs(fedjax.evolve(matrix, u, 400, cycles=m) - exact).max() for m in (5, 20))
     assert math.log(coarse / fine, 4) == pytest.approx(1, abs=0.1)

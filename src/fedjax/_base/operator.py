@@ -53,6 +53,10 @@ class Operator:
         """diag(scale) A diag(scale)."""
         return _Congruent(self, scale)
 
+    def steady_part(self, v: Array) -> Array | float:
+        """A part of `v` that A maps to zero, whatever its leaves. Leaving it out rounds less."""
+        return 0.0
+
     def transposed(self, v: Array) -> Array:
         """Aᵀ v. It keeps gradients right when a perturbed A is no longer symmetric."""
         return jax.vjp(self, v)[1](v)[0]

@@ -100,6 +100,10 @@ class Stencil(Operator):
             total += jnp.abs(weight) + self._shift(jnp.abs(weight), opposite(offset))
         return total
 
+    def steady_part(self, v: Array) -> Array | float:
+        axes = tuple(range(-len(self.shape), 0))
+        return v.mean(axes, keepdims=True) if self.decay is None else 0.0
+
     def transposed(self, v: Array) -> Array:
         return self(v)
 

@@ -30,6 +30,10 @@ def reversible_cycle(system: System, u: Array, plan: Plan) -> Array:
     return cycle(u, system)
 
 
+def _steady_part(system: System, v: Array) -> Array | float:
+    return system.operator.steady_part(v) if system.source is None else 0.0
+
+
 def _leap(current: Array, previous: Array, force: Array) -> tuple[Array, Array]:
     return current + ((current - previous) + force), current
 
@@ -58,9 +62,10 @@ class _Leapfrog:
         return _leap(pair[0], pair[1], force)
 
     def forward(self, u: Array, system: System) -> tuple[Array, Any]:
-        start = u, self.before_start(u, system)
+        steady = _steady_part(system, u)
+        start = u - steady, self.before_start(u - steady, system)
         last = system.operator.iterate(Loop(self.step, self.steps), start, system.source)
-        return last[0] / self.mass(self.steps), last
+        return last[0] / self.mass(self.steps) + steady, last
 
     def step_back(self, operator: Operator, source: Array | None, carry: Any, j: Array) -> Any:
         """From (p[k], p[k+1]) and (q[j], q[j−1]), with k = n − 1 − j, to the next j."""
@@ -79,12 +84,13 @@ class _Leapfrog:
     def backward(self, u: Array, system: System, last: Any, cotangent: Array) -> Any:
         operator, source = system
         zeros = functools.partial(jax.tree.map, jnp.zeros_like)
-        q = cotangent / self.mass(self.steps), zeros(cotangent)
+        steady = _steady_part(system, cotangent)
+        q = (cotangent - steady) / self.mass(self.steps), zeros(cotangent)
         carry = last[::-1], q, zeros((operator.cotangent(u, cotangent), source))
         _, q, bars = operator.iterate(Loop(self.step_back, self.steps, self.tally), carry, source)
         # q[n] is the cotangent of p[0], and −q[n−1] that of p[−1].
         if self.box:
-            return q[0] + q[1], bars
+            return q[0] + q[1] + steady, bars
         start = operator.cotangent(u, q[1]), None if source is None else q[1]
         bars = jax.tree.map(lambda bar, first: bar - first / 2, bars, start)
-        return q[0] - q[1] - operator.transposed(q[1]) / 2, bars
+        return q[0] - q[1] - operator.transposed(q[1]) / 2 + steady, bars

@@ -1,0 +1,119 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from cases import MASK, gram, laplacian, random
+from helpers import assert_close, directional_derivative, temporary_bytes
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+from skimage import data
+
+import fedjax
+
+B = 0.05 * np.eye(12) - laplacian(12)
+U, KNOWN = random(5, 6), random(5, 6, seed=7) > 0.6
+GRID = ref.Grid(U.shape)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "options"),
+    [
+        (B, {}),
+        (sparse.csr_array(B), {}),
+        (lambda x: B @ x, {"diagonal": np.diag(B), "omega_max": 1}),
+    ],
+    ids=["dense", "sparse", "function"],
+)
+def test_fast_jacobi_solves(matrix, options, x64):
+    b = random(12, 2)
+    solution = fedjax.fast_jacobi(matrix, b, tolerance=1e-13, full_output=True, **options)
+    assert solution.converged
+    assert solution.residual < 1e-12
+    assert_close(solution.value, np.linalg.solve(B, b), 1e-10)
+
+
+def test_fast_jacobi_under_vmap_and_grad(x64):
+    def gradients(solve):
+        gradient = jax.grad(lambda p, b: solve(B + p * np.eye(12), b)[0], (0, 1))
+        return jax.jit(jax.vmap(gradient))(random(2), random(2, 12))
+
+    ours = gradients(lambda matrix, b: fedjax.fast_jacobi(matrix, b, tolerance=1e-13))
+    assert_close(ours, gradients(jnp.linalg.solve), 1e-10)
+
+
+def test_a_solve_that_fails_says_so():
+    def solve(**options):
+        return fedjax.fast_jacobi(B, random(12), steps=1, max_cycles=1, **options)
+
+    with pytest.raises(RuntimeError, match="did not converge"):
+        solve()
+    assert np.isnan(jax.jit(solve)()).all()
+    solution = solve(full_output=True)
+    residual = np.linalg.norm(random(12) - B @ solution.value) / np.linalg.norm(random(12))
+    assert (solution.converged, solution.cycles) == (False, 1)
+    assert solution.residual == pytest.approx(residual, rel=1e-4)
+    with pytest.raises(RuntimeError, match="did not converge"):
+        fedjax.inpaint(U, KNOWN, steps=1, max_cycles=1)
+
+
+def test_inpainting_and_its_derivatives_match_a_direct_solve(x64):
+    def expected(u, g):
+        return ref.steady_state(GRID.isotropic(g), u, KNOWN)
+
+    def run(u, g):
+        return fedjax.inpaint(u, KNOWN, diffusivity=g, tolerance=1e-13)
+
+    g, weights, step = random(5, 6, seed=1), random(5, 6, seed=2), random(5, 6, seed=3)
+    holed = np.where(KNOWN, U, np.nan)
+    assert_close(jax.vmap(run)(holed[None], g[None])[0], expected(U, g), 1e-10)
+    u_bar, g_bar = jax.jit(jax.grad(lambda *x: jnp.sum(weights * run(*x)), (0, 1)))(holed, g)
+    in_g = directional_derivative(lambda g: expected(U, g), g, step)
+    assert_close(np.sum(u_bar * step), np.sum(weights * expected(step, g)), 1e-10)
+    assert_close(np.sum(g_bar * step), np.sum(weights * in_g), 1e-7)
+    assert_close(jax.jvp(lambda g: run(U, g), (g,), (step,))[1], in_g, 1e-7)
+
+
+def test_inpainting_under_a_tensor_with_colour_and_a_mask():
+    field, u = gram(random(5, 6, 2, 2)), random(5, 6, 2)
+    matrix = ref.Grid(U.shape, valid=MASK).tensor(field)
+    result = fedjax.inpaint(u, KNOWN, diffusivity=fedjax.Tensor(field), valid=MASK, channel_axis=2)
+    assert_close(result, ref.steady_state(matrix, u, KNOWN | ~MASK), 1e-4)
+
+
+def test_edge_enhancing_inpainting_finds_the_fixed_point_and_its_gradient(x64):
+    def expected(contrast):
+        u, model = U, ref.edge_enhancing(contrast, presmooth=0.3)
+        for _ in range(40):
+            u = ref.steady_state(model(GRID, u)[0], U, KNOWN)
+        return u
+
+    def run(contrast):
+        model = fedjax.EdgeEnhancing(contrast, presmooth=0.3)
+        result = fedjax.inpaint(U, KNOWN, diffusivity=model, tolerance=1e-12)
+        return jnp.sum(result**2), result
+
+    slope, result = jax.jit(jax.grad(run, has_aux=True))(0.2)
+    assert_close(result, expected(0.2), 1e-10)
+    assert_close(slope, directional_derivative(lambda c: np.sum(expected(c) ** 2), 0.2, 1), 1e-7)
+
+
+@pytest.mark.parametrize("gaps", ["5% known", "a 100-pixel hole"])
+def test_default_arguments_converge_on_a_photograph(gaps):
+    u, known = data.camera()[100:261, 180:340] / 255, random(161, 160) < 0.095
+    if gaps == "a 100-pixel hole":
+        known = np.pad(np.zeros((100, 100), bool), ((30, 31), (30, 30)), constant_values=True)
+    rows, columns = (sparse.csr_array(ref.Grid((size,)).isotropic(1)) for size in u.shape)
+    matrix, free = sparse.kronsum(columns, rows, "csr"), ~known.ravel()
+    expected = spsolve(matrix[free][:, free], -matrix[free][:, ~free] @ u[known])
+    assert_close(np.asarray(fedjax.inpaint(u, known))[~known], expected, 1e-3)
+
+
+def test_gradient_memory_does_not_grow_with_the_iterations():
+    def held(max_cycles):
+        def loss(u):
+            return jnp.sum(fedjax.inpaint(u, random(900) > 0.5, max_cycles=max_cycles) ** 2)
+
+        return temporary_bytes(jax.grad(loss), random(900))
+
+    assert held(10_000) == held(10)
