@@ -1,0 +1,110 @@
+"""Tests that need four devices. test_sharding.py runs them in a process of their own."""
+
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import gram, random
+from helpers import assert_close
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from layer_cases import NNX, functional
+
+import fedjax
+
+X = random(4, 16, 6, 2).astype(np.float32)
+KNOWN = random(16, 6) > 0.5
+
+
+def batched(function):
+    return lambda p, x: jax.vmap(lambda u: function(p, u))(x), np.float32(0.3)
+
+
+def diffusion(options):
+    return batched(lambda p, u: fedjax.diffuse(u, 3, channel_axis=-1, cycles=2, **options(p, u)))
+
+
+def estimated(p, u):
+    contrast = p * fedjax.estimate_contrast(u, channel_axis=-1, presmooth=0)
+    return {"diffusivity": fedjax.PeronaMalik(contrast, presmooth=1), "valid": random(16, 6) > 0.1}
+
+
+PROGRAMS = {
+    "estimated contrast": lambda: diffusion(estimated),
+    "function, periodic": lambda: diffusion(
+        lambda p, _: {"diffusivity": lambda u: 1 / (1 + p * u**2), "boundary": "periodic"}
+    ),
+    "inpaint": lambda: batched(lambda p, u: fedjax.inpaint(p * u, KNOWN, channel_axis=-1)),
+    "evolve": lambda: batched(lambda p, u: fedjax.evolve(lambda v: -p * v, u, 3, tau_max=2)),
+    "default layer": lambda: functional(NNX["default"]()),
+    "predicted layer": lambda: functional(NNX["links"]()),
+    "filter layer": lambda: functional(NNX["filters"]()),
+}
+
+
+def value_and_gradient(function):
+    def loss(p, x):
+        result = function(p, x)
+        return jnp.sum(result**2) / 100, result
+
+    return jax.jit(jax.grad(loss, (0, 1), has_aux=True))
+
+
+@functools.cache
+def on_one_device(name):
+    function, p = PROGRAMS[name]()
+    return function, jax.device_get(p), jax.device_get(value_and_gradient(function)(p, X))
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["automatic", "explicit"])
+def test_a_sharded_batch_and_spatial_axis(name, kind):
+    function, p, expected = on_one_device(name)
+    with jax.set_mesh(jax.make_mesh((2, 2), ("batch", "rows"), (kind, kind))):
+        result = value_and_gradient(function)(p, jax.device_put(X, P("batch", "rows")))
+    assert_close(result, expected, 1e-5)
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_shard_map_over_the_batch(name):
+    function, p, expected = on_one_device(name)
+    mesh = jax.make_mesh((4,), ("batch",), (AxisType.Auto,))
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=(P(), P("batch")), out_specs=P("batch"))
+    assert_close(value_and_gradient(mapped)(p, X), expected, 1e-5)
+
+
+def test_eager_calls_on_an_explicit_mesh():
+    layer = NNX["default"]()
+    expected = layer(X), fedjax.scale_space(X[0], [1, 2], channel_axis=-1)
+    with jax.set_mesh(jax.make_mesh((4,), ("rows",), (AxisType.Explicit,))):
+        levels = fedjax.scale_space(jax.device_put(X[0], P("rows")), [1, 2], channel_axis=-1)
+        result = NNX["default"]()(jax.device_put(X, P(None, "rows")))
+    assert jax.typeof(result).sharding.spec[1] == "rows"
+    assert_close((result, levels), jax.device_get(expected), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape", "model"),
+    [
+        (AxisType.Auto, (256, 128, 128), functools.partial(fedjax.PeronaMalik, presmooth=1)),
+        (AxisType.Explicit, (256, 128, 128), fedjax.PeronaMalik),
+        (AxisType.Auto, (2048, 2048), lambda p: fedjax.Tensor(p * gram(random(2, 2)))),
+    ],
+)
+def test_a_sharded_volume_exchanges_only_halos(kind, shape, model):
+    def compiled(devices):
+        mesh = jax.make_mesh((devices,), ("rows",), (kind,), devices=jax.devices()[:devices])
+        volume = jax.ShapeDtypeStruct(shape, np.float32, sharding=NamedSharding(mesh, P("rows")))
+        run = value_and_gradient(lambda p, u: fedjax.diffuse(u, 9, diffusivity=model(p), cycles=1))
+        with jax.set_mesh(mesh):
+            return run.lower(0.3, volume).compile()
+
+    two, four = compiled(2), compiled(4)
+    assert "collective-permute" in four.as_text()
+    assert not re.search("all-gather|all-to-all", four.as_text())
+    assert (
+        four.memory_analysis().temp_size_in_bytes < 0.6 * two.memory_analysis().temp_size_in_bytes
+    )
