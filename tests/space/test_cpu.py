@@ -25,7 +25,7 @@ def fused_fsi(u, g):
 def batch_of_tensors(u, g):
     tensor = fedjax.Tensor(gram(random(*u.shape, 2, 2)))
     return jax.vmap(lambda u: fedjax.diffuse(u, 3, diffusivity=tensor, cycles=1))(
-        np.arange(5.0)[:, None, None] * u
+        np.arange(5.0)[:, None, None] * u[None]
     )
 
 

@@ -1,0 +1,39 @@
+"""Measure everything in docs/performance.md, on JAX's default device. Run nothing beside it."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+import jax
+from gradients import first_calls, gradients
+from other_filters import other_filters
+from perona_malik import beside_medpy, peers
+from stencil import layouts, sizes
+
+
+def main() -> None:
+    sections = {
+        "gradients": gradients,
+        "first-calls": first_calls,
+        "medpy": beside_medpy,
+        "sizes": sizes,
+        "layouts": layouts,
+        "other-filters": other_filters,
+        "peers": lambda: peers(options.out),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
+    parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for the plot")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    print(
+        f"JAX {jax.__version__}, Python {platform.python_version()}, "
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores"
+    )
+    for name in options.only:
+        sections[name]()
+
+
+if __name__ == "__main__":
+    main()
