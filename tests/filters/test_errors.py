@@ -119,6 +119,13 @@ TRACED = {
 }
 
 
+def test_the_message_survives_vmap_and_grad():
+    gradient = jax.vmap(jax.grad(lambda p: diffuse(diffusivity=PeronaMalik(p))[0, 0]))
+    error, slopes = checkify.checkify(gradient)(np.array([0.5, -1]))
+    assert "contrast" in error.get()
+    assert np.isnan(slopes).tolist() == [False, True]
+
+
 @pytest.mark.parametrize("message", TRACED)
 def test_a_traced_value_beyond_its_bound_spoils_only_its_sample(message):
     function, bad = TRACED[message]

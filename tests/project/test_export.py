@@ -25,6 +25,7 @@ PROGRAMS = {
     **{name: functools.partial(lambda c: (c.run, c.u, c.p), case) for name, case in CASES.items()},
     **{f"layer, {name}": functools.partial(layer, name) for name in NNX},
     "large image": lambda: (lambda u, g: fedjax.diffuse(u, 20, diffusivity=g), U, U),
+    "vmap": lambda: (jax.vmap(lambda u, t: fedjax.diffuse(u, t, max_time=1)), U, U[0]),
     "estimate_contrast": lambda: (lambda u, p: fedjax.estimate_contrast(p * u), U, 1.0),
     "fast_jacobi": lambda: (lambda b, matrix: fedjax.fast_jacobi(matrix, b), random(6), B),
     "inpaint": lambda: (lambda u, g: fedjax.inpaint(u, U > 0.5, diffusivity=g), U, U),
@@ -45,7 +46,9 @@ def test_value_and_gradient_lower_for_accelerators(name):
             *arguments
         )
 
-    text = export.export(jax.jit(both), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    exported = export.export(jax.jit(both), platforms=["cuda", "tpu"])(*arguments)
+    assert export.deserialize(exported.serialize()).platforms == ("cuda", "tpu")
+    text = exported.mlir_module()
     assert not re.search(r"[<x]f64>|@\w*callback", text)
     for product in re.findall(r"stablehlo\.(?:dot_general|convolution).*", text):
         assert "HIGHEST" in product

@@ -1,14 +1,12 @@
-"""Input checks. A bad concrete value raises; a bad traced one can only become NaN."""
+"""Input checks, which raise on a bad concrete value."""
 
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import checkify
-from jaxtyping import Array
 
 # Lets a value sit on its bound after a few float32 roundings.
 SLACK = 1 + 1e-6
@@ -167,26 +165,3 @@ def require_finite(name: str, value: Any, remedy: str, where: Any = None) -> Non
     """Refuse a concrete `value` with NaN or infinity wherever `where` holds."""
     if not is_traced((value, where)) and not all_finite(value, where):
         raise ValueError(f"{name} holds NaN or infinity. {remedy}")
-
-
-def guard(value: Array, ok: Any, message: str, sample_ndim: int | None = None) -> Array:
-    """`value`, with NaN for each sample in which `ok` fails; under checkify, `message`.
-
-    A sample spans the last `sample_ndim` axes of `ok`, by default all of them.
-    """
-    ok = jnp.asarray(ok)
-    checkify.debug_check(jnp.all(ok), message)
-    if sample_ndim is None or ok.ndim <= sample_ndim:
-        ok = jnp.all(ok)
-    else:
-        ok = jnp.all(ok, axis=tuple(range(-sample_ndim, 0)), keepdims=True)
-        ok = ok.reshape(ok.shape[:-sample_ndim] + (1,) * (value.ndim - ok.ndim + sample_ndim))
-    # A product, unlike a selection, spoils the gradient too.
-    return value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)
-
-
-def explain_nan(result: Array, message: Callable[[], str], where: Any = None) -> Array:
-    """Outside a transformation, turn the NaN that a guard left into an error."""
-    if not is_traced(result) and not all_finite(result, where):
-        raise ValueError(message())
-    return result

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
 
@@ -41,6 +42,13 @@ def as_traced(function: Callable[..., Any], types: Any) -> Callable[..., Any]:
         return function
     specs = jax.tree.map(lambda kind: kind.sharding.spec, types)
     return jax.sharding.explicit_axes(function, axes=mesh.explicit_axes, in_sharding=specs)
+
+
+def varying_like(tree: Any, like: Any) -> Any:
+    """Inside `shard_map`, let every leaf vary over the devices as `like` does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    return jax.tree.map(lambda leaf: leaf + jnp.zeros_like(like, jnp.result_type(leaf), ()), tree)
 
 
 def on_one_device(array: Any) -> bool:

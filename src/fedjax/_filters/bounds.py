@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from fedjax._base import checks
+from fedjax._base import checks, guards
 
 
 class Bounded(NamedTuple):
@@ -33,7 +33,7 @@ class Bounded(NamedTuple):
     def guard(self, name: str, result: Array, sample_ndim: int | None = None) -> Array:
         """`result`, or NaN if the value is out of range."""
         ok = checks.in_range(self.value, self.bound)
-        return checks.guard(result, ok, f"{name} must lie in [0, max_{name}].", sample_ndim)
+        return guards.guard(result, ok, f"{name} must lie in [0, max_{name}].", sample_ndim)
 
 
 def time_of(time: Any, sigma: Any, max_time: float | None, channels: int) -> Bounded:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks
+from fedjax._base import checks, guards
 from fedjax._base.sharding import automatic
 from fedjax._filters.problem import NOT_GIVEN, Problem, layout_of
 from fedjax._space.grid import Boundary
@@ -61,7 +61,7 @@ def _estimate(problem: Problem, quantile: float, presmooth: float) -> Array:
         rounding = 4 * jnp.finfo(u.dtype).eps / min(grid.spacing)
         sloping = squares > rounding**2
         contrast = size * _quantile_of_roots(squares, sloping, quantile)
-        return checks.guard(jnp.where(sloping.any(), contrast, 1), size < jnp.inf, _NOT_FINITE)
+        return guards.guard(jnp.where(sloping.any(), contrast, 1), size < jnp.inf, _NOT_FINITE)
 
     return automatic(run, problem, like=problem.u)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fedjax._base import checks
+from fedjax._base import checks, guards
 from fedjax._time.schedule import MAX_CYCLE_STEPS
 from fedjax._time.solve import Solution, Stopping
 
@@ -22,7 +22,7 @@ def reported(solution: Solution, full_output: bool, advice: str) -> Any:
     if full_output:
         return solution
     if not checks.is_readable(solution.converged):
-        return checks.guard(solution.value, solution.converged, f"No convergence. {advice}")
+        return guards.guard(solution.value, solution.converged, f"No convergence. {advice}")
     if not solution.converged:
         raise RuntimeError(
             f"The solve did not converge in {solution.cycles} cycles. {advice} "

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks
+from fedjax._base import checks, guards
 from fedjax._base.operator import System
 from fedjax._base.sharding import automatic
 from fedjax._filters.bounds import Bounded, time_of
@@ -67,7 +67,10 @@ def evolve(
     operator, radius = as_operator("operator", operator, u.astype(checks.working_dtype(u.dtype)))
     tau_max = _step_limit(tau_max, radius, concrete_diagonal(operator))
     plan = Plan.reaching(duration.bound, tau_max, cycles, kernel, method, derivative)
-    return checks.explain_nan(_evolve(operator, u, duration, plan), lambda: _UNSTABLE)
+    result = _evolve(operator, u, duration, plan)
+    if not checks.is_traced(result) and not checks.all_finite(result):
+        raise ValueError(_UNSTABLE)
+    return result
 
 
 def _channels(u: Any) -> int:
@@ -108,7 +111,7 @@ def _evolve(operator: Any, u: Array, time: Bounded, plan: Plan) -> Array:
         stable = _has_not_grown(*lax.stop_gradient((start, end)))
         if isinstance(operator, GraphLaplacian):
             stable &= graph_is_sound(operator, len(u))
-        return checks.guard(end, stable, _UNSTABLE).astype(u.dtype)
+        return guards.guard(end, stable, _UNSTABLE).astype(u.dtype)
 
     return automatic(run, operator, u, time, like=u)
 

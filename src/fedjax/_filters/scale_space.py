@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks
+from fedjax._base import checks, guards
 from fedjax._filters.diffuse import diffuse
 from fedjax._filters.problem import NOT_GIVEN, layout_of
 
@@ -47,7 +47,7 @@ def scale_space(
             raise ValueError(f"times must never decrease, got {times.tolist()}. Sort them.")
     else:
         times = checks.float_array("times", times)
-        times = checks.guard(times, checks.in_range(times, limit), "times must not pass max_time.")
+        times = guards.guard(times, checks.in_range(times, limit), "times must not pass max_time.")
         intervals = jnp.diff(times, prepend=0)
     if options.get("fidelity") is not None and options.get("target") is None:
         options["target"] = u

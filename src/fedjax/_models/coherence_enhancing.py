@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks
+from fedjax._base import checks, guards
 from fedjax._base.pytree import is_number, pytree, static, static_if
 from fedjax._models.model import Model, checked_contrast, checked_width
 from fedjax._models.structure import structure_tensor
@@ -78,7 +78,7 @@ class CoherenceEnhancing(Model):
         deviator[grid.ndim - 1, grid.ndim - 1] = -trace(deviator)
         coherence, along = _direction(deviator, grid.ndim)
         alpha = jnp.asarray(self.alpha, image.dtype)
-        alpha = checks.guard(alpha, checks.in_range(alpha, 1), "alpha must lie in [0, 1].")
+        alpha = guards.guard(alpha, checks.in_range(alpha, 1), "alpha must lie in [0, 1].")
         strength = (1 - alpha) * jnp.exp(-1 / coherence)
         return tensor_stencil(
             grid, {k: alpha * (k[0] == k[1]) + strength * along[k] for k in along}

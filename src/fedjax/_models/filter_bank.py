@@ -1,9 +1,11 @@
 """The model behind `FilterDiffusion`."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fedjax._base import checks
+from fedjax._base import checks, guards
 from fedjax._base.pytree import pytree
 from fedjax._models.fields import OUT_OF_RANGE
 from fedjax._models.model import Model
@@ -23,6 +25,16 @@ class FilterBank(Model):
     def reads_image(self) -> bool:
         return self.diffusivity is None
 
+    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
+        if self.diffusivity is not None:
+            g = self._inward(checks.readable(self.diffusivity), grid)
+            where = None if grid.valid is None else grid.valid[..., None]
+            checks.require_range("diffusivity", g, 1.0, where=where)
+        return self
+
+    def _inward(self, g: Any, grid: Grid) -> Any:
+        return grid.layout.inward(g, "diffusivity", self.kernel.shape[-1:])
+
     def radius(self, grid: Grid, limit: float) -> float:
         return 1.0
 
@@ -30,9 +42,8 @@ class FilterBank(Model):
         kernel = self.kernel.astype(image.dtype)
         whole = whole_windows(grid, len(kernel))[..., None]
         if self.diffusivity is not None:
-            g = grid.layout.inward(self.diffusivity, "diffusivity", kernel.shape[-1:])
-            g = jnp.where(whole, g.astype(image.dtype), 0)
-            g = checks.guard(g, checks.in_range(g, 1.0), OUT_OF_RANGE, grid.ndim + 2)
+            g = jnp.where(whole, self._inward(self.diffusivity, grid).astype(image.dtype), 0)
+            g = guards.guard(g, checks.in_range(g, 1.0), OUT_OF_RANGE, grid.ndim + 2)
             return FilterOperator(kernel, g, grid.periodic)
         contrast = jnp.asarray(self.contrast, image.dtype).reshape((1,) * image.ndim + (-1,))
         ratio = jnp.square(correlate(image, kernel, grid.periodic) / contrast)

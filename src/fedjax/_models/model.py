@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fedjax._base import checks
+from fedjax._base import checks, guards
 from fedjax._base.operator import Operator
 from fedjax._space.grid import Grid
 
@@ -69,7 +69,7 @@ def inverse_contrast(contrast: Any, grid: Grid, dtype: Any) -> Array:
     contrast = jnp.asarray(contrast, dtype)
     checks.require_per_channel("contrast", contrast, grid.layout.channels)
     ok = checks.in_range(contrast, positive=True)
-    contrast = checks.guard(contrast, ok, "contrast must be finite and positive.")
+    contrast = guards.guard(contrast, ok, "contrast must be finite and positive.")
     return grid.layout.per_channel(1 / contrast)
 
 

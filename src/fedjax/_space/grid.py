@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._base import checks
+from fedjax._base import guards
 from fedjax._base.pytree import pytree, static
 from fedjax._space.layout import Layout
 
@@ -111,7 +111,7 @@ class Grid:
     def guard(self, value: Array, ok: Any, message: str) -> Array:
         """`value`, with NaN in each sample where `ok` fails at a valid pixel."""
         ok = ok if self.valid is None else ok | ~self.valid
-        return checks.guard(value, ok, message, 1 + self.ndim)
+        return guards.guard(value, ok, message, 1 + self.ndim)
 
     def difference(self, image: Array, offset: Offset) -> Array:
         """`image[p + offset] − image[p]` over open links, and zero over closed ones."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._base import checks
+from fedjax._base import checks, guards
 from fedjax._base.sharding import on_one_device
 from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
@@ -31,7 +31,7 @@ def gaussian(grid: Grid, image: Array, sigma: Any) -> Array:
         else:
             width = jnp.asarray(sigma, image.dtype) / h
             radius = int(_TRUNCATE * MAX_TRACED_SIGMA)
-            taps = checks.guard(
+            taps = guards.guard(
                 _taps(jnp, jnp.maximum(width, 0.1), radius),
                 checks.in_range(width, MAX_TRACED_SIGMA),
                 f"A smoothing width given as an array must lie in [0, {MAX_TRACED_SIGMA:g}] "

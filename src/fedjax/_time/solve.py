@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._base import checks
+from fedjax._base import guards
 from fedjax._base.operator import Operator, System
+from fedjax._base.sharding import varying_like
 from fedjax._time.integrate import integrate
 from fedjax._time.schedule import Plan, cycle_time
 
@@ -66,6 +67,7 @@ class Stopping(NamedTuple):
 
 def solve_linear(jacobi: Jacobi, b: Array, guess: Array, stopping: Stopping) -> Solution:
     """Solve B x = b."""
+    jacobi = varying_like(jacobi, b)
     frozen: Jacobi = lax.stop_gradient(jacobi)
 
     def solve(_: Any, guess: Array) -> tuple[Array, Any]:
@@ -73,7 +75,7 @@ def solve_linear(jacobi: Jacobi, b: Array, guess: Array, stopping: Stopping) -> 
 
     def solve_tangent(_: Any, rhs: Array) -> Array:
         solution = _conjugate_cycles(frozen, -rhs, jnp.zeros_like(rhs), stopping)
-        return checks.guard(solution.value, solution.converged, _GRADIENT_FAILED)
+        return guards.guard(solution.value, solution.converged, _GRADIENT_FAILED)
 
     def tangent(jacobian: Any, rhs: Array) -> Array:
         return lax.custom_linear_solve(jacobian, rhs, solve_tangent, symmetric=True)
@@ -89,6 +91,7 @@ def solve_nonlinear(
     stopping: Stopping,
 ) -> Solution:
     """Solve B(x) x = b(x), where `linearise(parameters, x)` gives both, anew every cycle."""
+    parameters = varying_like(parameters, guess)
     frozen = lax.stop_gradient(parameters)
 
     def rate(x: Array) -> Array:
@@ -128,7 +131,7 @@ def solve_nonlinear(
         )
         x = precondition(y)
         solved = _norm(jacobian(x) - unit) <= stopping.tolerance**0.5
-        return checks.guard(x * size, solved, _GRADIENT_FAILED)
+        return guards.guard(x * size, solved, _GRADIENT_FAILED)
 
     def tangent(jacobian: Any, rhs: Array) -> Array:
         return lax.custom_linear_solve(jacobian, rhs, solve_tangent, solve_tangent)
