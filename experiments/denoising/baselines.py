@@ -1,10 +1,14 @@
 """What the denoiser is compared with."""
 
 import itertools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 from flax import nnx
 from model import Denoiser, Images
+
+import fedjax
 
 
 class PlainCNN(nnx.Module):
@@ -25,4 +29,15 @@ class PlainCNN(nnx.Module):
         return noisy - self.last(x) / 4
 
 
-MODELS = {"diffusion": Denoiser, "cnn": PlainCNN}
+def _classic(diffusivity: Any) -> Callable[[nnx.Rngs], nnx.Module]:
+    """A layer that learns only its time, and its contrast if it has one."""
+    return lambda rngs: fedjax.nnx.Diffusion(1, diffusivity=diffusivity, rngs=rngs)
+
+
+MODELS: dict[str, Callable[[nnx.Rngs], Any]] = {
+    "gaussian": _classic(1.0),
+    "perona-malik": _classic(fedjax.PeronaMalik(0.03, presmooth=0.5)),
+    "edge-enhancing": _classic(fedjax.EdgeEnhancing(0.01)),
+    "diffusion": Denoiser,
+    "cnn": PlainCNN,
+}

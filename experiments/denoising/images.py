@@ -14,24 +14,23 @@ _SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", "
 _VALIDATION_STRIDE = 20
 
 
-def read_grey(path: Path) -> np.ndarray:
-    """The image in [0, 1]. Colour is reduced to its luminance."""
+def read_channels(path: Path, grey: bool = False) -> np.ndarray:
+    """The picture in [0, 1], with one or three channels on its first axis."""
     try:
         image = ImageOps.exif_transpose(Image.open(path))
     except OSError as error:
         raise SystemExit(f"Cannot read {path} as an image: {error}") from None
-    if image.mode == "F":
-        return np.asarray(image, np.float32)
-    if image.mode.startswith("I"):
-        return np.asarray(image, np.float32) / 65535
-    return np.asarray(image.convert("RGBA").convert("L"), np.float32) / 255
+    if image.mode == "F" or image.mode.startswith("I"):
+        return np.asarray(image, np.float32)[None] / (1 if image.mode == "F" else 65535)
+    mode = "L" if grey or image.mode in ("1", "L", "LA") else "RGB"
+    return np.moveaxis(np.atleast_3d(np.float32(image.convert("RGBA").convert(mode))), 2, 0) / 255
 
 
 def read_folder(folder: Path) -> list[np.ndarray]:
     paths = sorted(path for path in folder.glob("*") if path.suffix.lower() in _SUFFIXES)
     if not paths:
         raise SystemExit(f"{folder} holds no images. Name a folder of PNG, JPEG or TIFF files.")
-    return [read_grey(path) for path in paths]
+    return [read_channels(path, grey=True)[0] for path in paths]
 
 
 def split(images: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:

@@ -1,0 +1,40 @@
+site_name: fedjax
+theme:
+  name: material
+  font: false
+strict: true
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - method.md
+  - choosing.md
+  - filters.md
+  - layers.md
+  - gradients.md
+  - migrating.md
+  - scaling.md
+  - performance.md
+  - denoising.md
+  - architecture.md
+  - api.md
+markdown_extensions:
+  - pymdownx.superfences
+  - tables
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            members: false
+            merge_init_into_class: true
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false

@@ -1,0 +1,37 @@
+import doctest
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+from helpers import ROOT
+
+import fedjax
+
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if BLOCK.search(p.read_text("utf-8"))
+]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (fedjax, fedjax.nnx, fedjax.linen)
+    for name in module.__all__
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(BLOCK.findall(page.read_text("utf-8"))), page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_is_documented_and_its_example_holds(name):
+    assert f"::: {name}\n" in (ROOT / "docs/api.md").read_text("utf-8")
+    names = {"fedjax": fedjax, "jax": jax, "jnp": jnp, "np": np, "nnx": nnx}
+    examples = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    assert not doctest.DocTestRunner().run(examples).failed

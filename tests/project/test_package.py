@@ -1,0 +1,23 @@
+import re
+
+from helpers import ROOT, run_python
+
+LAYERS = ["_base", "_time", "_space", "_models", "_filters", "_layers"]
+
+
+def test_importing_loads_no_flax_and_changes_no_setting():
+    run_python(
+        "-c",
+        "import sys, jax; before = dict(jax.config.values); import fedjax\n"
+        "assert 'flax' not in sys.modules\n"
+        "assert before.items() <= jax.config.values.items()",
+    )
+
+
+def test_imports_point_downwards_and_at_public_jax():
+    for rank, layer in enumerate(LAYERS):
+        allowed = {"_base", "_space"} if layer == "_space" else set(LAYERS[: rank + 1])
+        for path in (ROOT / "src/fedjax" / layer).glob("*.py"):
+            text = path.read_text("utf-8")
+            assert set(re.findall(r"^from fedjax\.(\w+)", text, re.MULTILINE)) <= allowed, path
+            assert not re.search(r"(import|from) (flax|jax\._src)", text), path
