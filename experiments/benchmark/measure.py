@@ -18,7 +18,10 @@ def seconds(call: Callable[[], Any]) -> float:
 
 
 def fastest(calls: Mapping[Key, Callable[[], Any]], budget: float = 3.0) -> dict[Key, float]:
-    """Each call's best time. They take turns, so that a slow spell hits them all alike."""
+    """Each call's best time. They take turns, so that a slow spell hits them all alike.
+
+    Calls that outlast `budget` seconds run only twice.
+    """
     best = {key: seconds(call) for key, call in calls.items()}
     start, rounds = time.perf_counter(), 0
     while rounds < 2 or time.perf_counter() - start < budget:

@@ -58,7 +58,7 @@ def other_filters() -> None:
         peer = functools.partial(ndimage.gaussian_filter, U, sigma)
         rows.append(row(f"Linear, σ = {sigma}; SciPy's Gaussian filter", ours, peer))
 
-    step, time = diplib_time_step(), 20
+    step, time = diplib_time_step(), 2
     model, iterations = fedjax.CoherenceEnhancing(presmooth=1, integration=3), round(time / step)
     ours = compiled(lambda u: fedjax.diffuse(u, time, diffusivity=model), U)
     name = f"Coherence-enhancing, time {time}; DIPlib, {iterations} iterations of {step:.2f}"

@@ -25,6 +25,12 @@ class Loop(NamedTuple):
     count: int
     tally: Callable[..., Any] | None = None
 
+    def advance(self, operator: "Operator", constants: Any, carry: Any, index: Any) -> Any:
+        """One step, with its tally."""
+        if self.tally:
+            carry = self.tally(operator, constants, carry, index, 1)
+        return self.step(operator, constants, carry, index)
+
 
 class Operator:
     """A symmetric negative semidefinite matrix A. Subclasses are pytrees.
@@ -76,14 +82,10 @@ class Operator:
     def iterate(self, loop: Loop, carry: Any, constants: Any) -> Any:
         """Run `loop` from `carry`, and return the last carry."""
 
-        def body(carry: Any, index: Any) -> tuple[Any, None]:
-            if loop.tally:
-                carry = loop.tally(self, constants, carry, index, 1)
-            return loop.step(self, constants, carry, index), None
-
+        advance = functools.partial(loop.advance, self, constants)
         if loop.count <= self.unrolled_steps:
-            return functools.reduce(lambda c, index: body(c, index)[0], range(loop.count), carry)
-        return lax.scan(body, carry, jnp.arange(loop.count))[0]
+            return functools.reduce(advance, range(loop.count), carry)
+        return lax.scan(lambda c, i: (advance(c, i), None), carry, jnp.arange(loop.count))[0]
 
 
 class System(NamedTuple):

@@ -89,7 +89,9 @@ def _by_images(packing: Packing, loop: Loop, inputs: Any, carry: Any) -> Any:
 
 def _by_strips(packing: Packing, loop: Loop, inputs: Any, carry: Any, capacity: int) -> Any:
     """Take each strip of a large image, with a halo, through several steps at a time."""
-    pairs = math.ceil(loop.count / 2)
+    pairs = loop.count // 2
+    if loop.count % 2:
+        carry = loop.advance(*inputs, carry, 0)
     # Halos may fill a quarter of a window.
     affordable = (capacity // 8 - packing.margin) * packing.width // (2 * packing.reach)
     if packing.rows <= 2 * capacity or min(affordable, pairs) < 3:
@@ -116,29 +118,45 @@ def _by_strips(packing: Packing, loop: Loop, inputs: Any, carry: Any, capacity: 
 
 
 def _by_pairs(loop: Loop, inputs: Any, carry: Any, first: Any, last: Any) -> Any:
-    """Run two steps per turn, so that two buffers trade places and nothing is copied.
-
-    An odd count starts with a skipped step, of index −1.
-    """
+    """Run two steps per turn, so that two buffers trade places and nothing is copied."""
     stencil, constants = inputs
 
     def run_pair(pair: Array, carry: Any) -> Any:
-        index = 2 * pair - loop.count % 2
+        def step(index: Array) -> Callable[[Any], Any]:
+            return lambda carry: loop.step(stencil, constants, carry, index)
+
+        index = 2 * pair + loop.count % 2
         # A sort, however tiny, stops XLA from compiling the loop for a single thread.
-        opaque = lax.sort(jnp.stack([index, index + 1]))
-        carry = _fenced(opaque[0] >= 0, lambda c: loop.step(stencil, constants, c, index), carry)
-        if tally := loop.tally:
-            carry = _fenced(
-                opaque[1] >= 0, lambda c: tally(stencil, constants, c, index + 1, 2), carry
-            )
-        return loop.step(stencil, constants, carry, index + 1)
+        always = lax.sort(jnp.stack([index, index + 1])) >= 0
+        carry = _fenced(always[0], step(index), carry)
+        if (tally := loop.tally) is None:
+            return step(index + 1)(carry)
+        carry = _fenced(always[1], lambda c: tally(stencil, constants, c, index + 1, 2), carry)
+        # The second step overwrites what the tally reads: made to wait for it, it needs no copy.
+        tallied = always[0] | (jax.tree.leaves(carry)[-1][0, 0, 0] > 0)
+        return _fenced(tallied, step(index + 1), carry)
 
     return lax.fori_loop(first, last, run_pair, carry)
 
 
-def _fenced(condition: Array, function: Callable[[Any], Any], carry: Any) -> Any:
-    """A branch is the one thing across which XLA never fuses, and so never recomputes."""
-    return lax.cond(condition, function, lambda carry: carry, carry)
+def _fenced(always: Array, function: Callable[[Any], Any], carry: Any) -> Any:
+    """`function(carry)` in a branch, across which XLA never fuses, and so never recomputes.
+
+    Only new arrays leave the branch, since any that passed through would be copied. The branch
+    that never runs returns the arrays that they replace, so that they take over their memory.
+    """
+    leaves, tree = jax.tree.flatten(carry)
+    program = jax.make_jaxpr(function)(carry).jaxpr
+    passed = dict(zip(program.invars[-len(leaves) :], leaves, strict=True))
+    replaced = [leaf for variable, leaf in passed.items() if variable not in program.outvars]
+
+    def computed() -> list[Array]:
+        results = zip(program.outvars, jax.tree.leaves(function(carry)), strict=True)
+        return [result for variable, result in results if variable not in passed]
+
+    # A lone state is read with its neighbours, so it cannot be overwritten in place.
+    new = iter(lax.cond(always, computed, lambda: replaced if len(leaves) > 1 else [jnp.zeros_like(carry)]))
+    return tree.unflatten([passed[v] if v in passed else next(new) for v in program.outvars])
 
 
 def _cut(tree: Any, start: Array, size: int, axis: int) -> Any:
