@@ -7,6 +7,7 @@ with a margin of zero rows at both ends. Links that wrap around a border have ze
 import dataclasses
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -14,6 +15,7 @@ from fedjax._space.grid import Offset
 
 # Rows are long enough to vectorise, and no power of two, which would alias in the cache.
 _LONG_ROW, _SHORT_ROW = 400, 80
+_VECTOR = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +31,14 @@ class Packing:
 
     @property
     def width(self) -> int:
-        return _LONG_ROW if self.pixels >= 100 * _LONG_ROW else _SHORT_ROW
+        width = _LONG_ROW if self.pixels >= 100 * _LONG_ROW else _SHORT_ROW
+        if jax.__version_info__ >= (0, 12):
+            return width
+        # Older compilers load a neighbour one number at a time if it lies less than a row back,
+        # and take each row's first pixel apart from the vectors that follow it.
+        distances = [abs(self.distance(offset)) for offset in self.offsets]
+        width = min([width, *(distance - 1 for distance in distances if distance > 2 * _VECTOR)])
+        return width // _VECTOR * _VECTOR + 1
 
     @property
     def reach(self) -> int:
