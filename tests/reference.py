@@ -87,11 +87,10 @@ class Grid:
                 mask = masks[index]
                 order = np.roll(np.arange(len(mask)), -np.argmin(mask) * self.periodic)
                 mode = "wrap" if self.periodic and mask.all() else "reflect"
-                for inside, run in itertools.groupby(order, mask.__getitem__):
-                    if inside:
-                        run, width = list(run), sigma / self.spacing[axis]
-                        blurred = ndimage.gaussian_filter1d(lines[index][run], width, 0, mode=mode)
-                        lines[index][run] = blurred
+                runs = itertools.groupby(order, mask.__getitem__)
+                line, width = lines[index], sigma / self.spacing[axis]
+                for run in [list(run) for inside, run in runs if inside]:
+                    line[run] = ndimage.gaussian_filter1d(line[run], width, 0, mode=mode)
         return image
 
     def links(self, offsets, weights):

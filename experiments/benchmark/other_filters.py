@@ -27,13 +27,15 @@ def diplib_coherence(u: np.ndarray, iterations: int) -> np.ndarray:
 
 
 def diplib_time_step() -> float:
-    """The diffusion time of one iteration, from the decay of a faint wave along strong stripes."""
-    y, x = np.indices((128, 128))
-    frequency, iterations = 2 * np.pi / 32, 5
-    wave = np.cos(frequency * (y + 0.5))
-    result = diplib_coherence(np.float32(np.sin(x / 2) + 0.01 * wave), iterations)
-    # The decay differs between the stripes' crests and flanks; this is its mean.
-    left = np.sum((result * wave)[32:96, 32:96]) / np.sum(0.01 * wave[32:96, 32:96] ** 2)
+    """The diffusion time of one iteration, from the decay of a faint wave along strong stripes.
+
+    Most of the image is flat, so that DIPlib diffuses the stripes at its full rate.
+    """
+    y, x = np.indices((128, 256))
+    frequency, iterations, window = 2 * np.pi / 32, 5, np.s_[32:96, 16:48]
+    wave = 0.01 * np.cos(frequency * (y + 0.5))
+    result = diplib_coherence(np.float32(np.sin(x / 2) * (x < 64) + wave), iterations)
+    left = np.sum((result * wave)[window]) / np.sum(wave[window] ** 2)
     return float(-np.log(left) / frequency**2 / iterations)
 
 

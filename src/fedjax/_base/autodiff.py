@@ -41,22 +41,20 @@ def with_gradient(plain: Function, forward: Function, backward: Function) -> Fun
         dots = _leaves_or_none(tangents)
         dots[0] = jnp.zeros_like(result) if dots[0] is None else dots[0]
         residuals, tree = jax.tree.flatten((primals, memo))
-        moving = [dot is not None for dot in dots]
+        held, moving = len(residuals), [dot is not None for dot in dots]
 
         def apply(*operands: Array) -> Array:
-            primals, _ = tree.unflatten(operands[: tree.num_leaves])
-            given = iter(operands[tree.num_leaves :])
+            primals, _ = jax.tree.unflatten(tree, operands[:held])
+            given = iter(operands[held:])
             return _jvp(plain, primals, [next(given) if move else None for move in moving])[1]
 
         def transpose(cotangent: Array, *residuals: Array) -> list[Array]:
-            primals, memo = tree.unflatten(residuals)
+            primals, memo = jax.tree.unflatten(tree, residuals)
             bars = jax.tree.leaves(backward(*primals, memo, cotangent))
             return [bar for bar, move in zip(bars, moving, strict=True) if move]
 
         operands = residuals + [dot for dot in dots if dot is not None]
-        return result, _linear.bind(
-            *operands, apply=apply, transpose=transpose, held=len(residuals)
-        )
+        return result, _linear.bind(*operands, apply=apply, transpose=transpose, held=held)
 
     function.defjvp(rule, symbolic_zeros=True)
     return function
@@ -72,7 +70,9 @@ def _jvp(function: Function, primals: Any, dots: list[Any]) -> Any:
     moving = {index: dot for index, dot in enumerate(dots) if dot is not None}
 
     def partial(values: dict[int, Array]) -> Any:
-        return function(*tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(
+            *jax.tree.unflatten(tree, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(partial, ({index: leaves[index] for index in moving},), (moving,))
 

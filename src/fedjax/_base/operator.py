@@ -14,7 +14,7 @@ from fedjax._base.pytree import pytree
 
 
 class Loop(NamedTuple):
-    """`count` steps, each of which applies the operator to images at most once in a row.
+    """`length` steps, each of which applies the operator to images at most once in a row.
 
     Both functions take `(operator, constants, carry, index)` and return the next carry; they
     close over no traced value. `tally(..., depth)` adds up terms of the `depth` latest
@@ -22,7 +22,7 @@ class Loop(NamedTuple):
     """
 
     step: Callable[..., Any]
-    count: int
+    length: int
     tally: Callable[..., Any] | None = None
 
     def advance(self, operator: "Operator", constants: Any, carry: Any, index: Any) -> Any:
@@ -83,9 +83,9 @@ class Operator:
         """Run `loop` from `carry`, and return the last carry."""
 
         advance = functools.partial(loop.advance, self, constants)
-        if loop.count <= self.unrolled_steps:
-            return functools.reduce(advance, range(loop.count), carry)
-        return lax.scan(lambda c, i: (advance(c, i), None), carry, jnp.arange(loop.count))[0]
+        if loop.length <= self.unrolled_steps:
+            return functools.reduce(advance, range(loop.length), carry)
+        return lax.scan(lambda c, i: (advance(c, i), None), carry, jnp.arange(loop.length))[0]
 
 
 class System(NamedTuple):

@@ -42,7 +42,8 @@ def pytree(cls: type[T]) -> type[T]:
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
 
     def flatten(node: T) -> tuple[list[Any], Any]:
-        children, constants = {}, {}
+        children: dict[str, Any] = {}
+        constants: dict[str, Any] = {}
         for field in fields:
             value = getattr(node, field.name)
             is_static = "is_static" in field.metadata and field.metadata["is_static"](value)

@@ -123,8 +123,8 @@ def advance(
     ):
         raise ValueError(
             f"The result is not finite. Either a function's diffusivity left [0, max_diffusivity="
-            f"{problem.limit:g}], a smoothing width given as an array exceeds 8 pixels, or the data "
-            f"overflowed {result.dtype}. Bound the function, or scale the data down."
+            f"{problem.limit:g}], a smoothing width given as an array exceeds 8 pixels, or the "
+            f"data overflowed {result.dtype}. Bound the function, or scale the data down."
         )
     return result
 

@@ -32,7 +32,7 @@ def layout_of(u: Any, channel_axis: Any) -> Layout:
     """The layout of one signal, image or volume."""
     if channel_axis is NOT_GIVEN:
         channel_axis = None
-        shape = u.shape if all(isinstance(size, int) for size in u.shape) else ()
+        shape = tuple(size if isinstance(size, int) else 0 for size in u.shape)  # Or symbolic.
         if len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) > 8:
             warnings.warn(
                 f"An array of shape {shape} is treated as a volume, which would mix colours. Pass "

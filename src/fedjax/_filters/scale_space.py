@@ -40,6 +40,7 @@ def scale_space(
     checks.require_range("times", times)
     limit = np.inf if max_time is None else checks.number("max_time", max_time)
     checks.require_range("time", times, limit)
+    intervals: Any
     if checks.is_readable(times):
         times, max_time = np.asarray(times, np.float64), None
         intervals = np.diff(times, prepend=0)

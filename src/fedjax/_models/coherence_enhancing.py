@@ -93,7 +93,7 @@ def _direction(deviator: Components, ndim: int) -> tuple[Array, Components]:
     # Dividing by the size first keeps the squares within range.
     size = lax.stop_gradient(1 + sum(jnp.abs(entry) for entry in deviator.values()))
     deviator = {key: entry / size for key, entry in deviator.items()}
-    squares = ndim * sum((2 - (a == b)) * entry**2 for (a, b), entry in deviator.items())
+    squares: Any = ndim * sum((2 - (a == b)) * entry**2 for (a, b), entry in deviator.items())
     squares = jnp.maximum(squares, _LEAST_COHERENCE / size**2)
     coherence = squares * jnp.minimum(size, 1e9) ** 2
     # Scaled so that the eigenvalues lie in [−1, 1].

@@ -27,7 +27,7 @@ BLOCK_STEPS = 32
 def pays_off(packing: Packing, loop: Loop, state: Array) -> bool:
     """Whether `iterate` would beat the portable loop, were the platform a CPU."""
     return (
-        loop.count >= MIN_STEPS
+        loop.length >= MIN_STEPS
         and packing.pixels >= max(MIN_PIXELS, 4 * packing.reach)
         and all(isinstance(size, int) for size in state.shape)  # Not symbolic, as in an export.
         and on_one_device(state)
@@ -89,9 +89,9 @@ def _by_images(packing: Packing, loop: Loop, inputs: Any, carry: Any) -> Any:
 
 def _by_strips(packing: Packing, loop: Loop, inputs: Any, carry: Any, capacity: int) -> Any:
     """Take each strip of a large image, with a halo, through several steps at a time."""
-    pairs = loop.count // 2
-    if loop.count % 2:
-        carry = loop.advance(*inputs, carry, 0)
+    pairs = loop.length // 2
+    if loop.length % 2:
+        carry = loop.advance(inputs[0], inputs[1], carry, 0)
     # Halos may fill a quarter of a window.
     affordable = (capacity // 8 - packing.margin) * packing.width // (2 * packing.reach)
     if packing.rows <= 2 * capacity or min(affordable, pairs) < 3:
@@ -109,7 +109,8 @@ def _by_strips(packing: Packing, loop: Loop, inputs: Any, carry: Any, capacity: 
             top = jnp.minimum(strip * height, packing.rows - height)
             start = jnp.clip(top - halo, 0, packing.rows - window)
             first, last = number * depth, jnp.minimum((number + 1) * depth, pairs)
-            block = _by_pairs(loop, *_cut((inputs, carry), start, window, 1), first, last)
+            part, block = _cut((inputs, carry), start, window, 1)
+            block = _by_pairs(loop, part, block, first, last)
             return _paste(result, _cut(block, top - start, height, 1), top, 1)
 
         return lax.fori_loop(0, strips, run_strip, carry)
@@ -125,7 +126,7 @@ def _by_pairs(loop: Loop, inputs: Any, carry: Any, first: Any, last: Any) -> Any
         def step(index: Array) -> Callable[[Any], Any]:
             return lambda carry: loop.step(stencil, constants, carry, index)
 
-        index = 2 * pair + loop.count % 2
+        index = 2 * pair + loop.length % 2
         # A sort, however tiny, stops XLA from compiling the loop for a single thread.
         always = lax.sort(jnp.stack([index, index + 1])) >= 0
         carry = _fenced(always[0], step(index), carry)
@@ -155,8 +156,12 @@ def _fenced(always: Array, function: Callable[[Any], Any], carry: Any) -> Any:
         return [result for variable, result in results if variable not in passed]
 
     # A lone state is read with its neighbours, so it cannot be overwritten in place.
-    new = iter(lax.cond(always, computed, lambda: replaced if len(leaves) > 1 else [jnp.zeros_like(carry)]))
-    return tree.unflatten([passed[v] if v in passed else next(new) for v in program.outvars])
+    new = iter(
+        lax.cond(always, computed, lambda: replaced if len(leaves) > 1 else [jnp.zeros_like(carry)])
+    )
+    return jax.tree.unflatten(
+        tree, [passed[v] if v in passed else next(new) for v in program.outvars]
+    )
 
 
 def _cut(tree: Any, start: Array, size: int, axis: int) -> Any:

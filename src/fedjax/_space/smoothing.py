@@ -29,11 +29,11 @@ def gaussian(grid: Grid, image: Array, sigma: Any) -> Array:
                 continue
             taps = _taps(np, width, radius).astype(image.dtype)
         else:
-            width = jnp.asarray(sigma, image.dtype) / h
+            traced = jnp.asarray(sigma, image.dtype) / h
             radius = int(_TRUNCATE * MAX_TRACED_SIGMA)
             taps = guards.guard(
-                _taps(jnp, jnp.maximum(width, 0.1), radius),
-                checks.in_range(width, MAX_TRACED_SIGMA),
+                _taps(jnp, jnp.maximum(traced, 0.1), radius),
+                checks.in_range(traced, MAX_TRACED_SIGMA),
                 f"A smoothing width given as an array must lie in [0, {MAX_TRACED_SIGMA:g}] "
                 "pixels. Give a wider one as a Python number.",
             )
@@ -54,20 +54,15 @@ def _convolve(grid: Grid, image: Array, axis: int, taps: Any) -> Array:
     axis += image.ndim - grid.ndim
     widths = [(radius, radius) if a == axis else (0, 0) for a in range(image.ndim)]
 
-    def blur(image: Array) -> Array:
-        padded = jnp.pad(image, widths, "wrap" if grid.periodic else "symmetric")
-        padded = _materialise(padded)
+    # The barriers keep XLA from recomputing the padding, or the blur, for each of its readers.
+    padded = jnp.pad(image, widths, "wrap" if grid.periodic else "symmetric")
+    padded = lax.optimization_barrier(padded)
 
-        def at(distance: int) -> Array:
-            return lax.slice_in_dim(padded, radius + distance, radius + distance + size, axis=axis)
+    def at(distance: int) -> Array:
+        return lax.slice_in_dim(padded, radius + distance, radius + distance + size, axis=axis)
 
-        return sum((taps[k] * (at(k) + at(-k)) for k in range(1, radius + 1)), taps[0] * at(0))
-
-    return _materialise(blur(image))
-
-
-def _materialise(array: Array) -> Array:
-    return lax.optimization_barrier(array)
+    terms = (taps[k] * (at(k) + at(-k)) for k in range(1, radius + 1))
+    return lax.optimization_barrier(sum(terms, taps[0] * at(0)))
 
 
 def _chebyshev(grid: Grid, image: Array, axis: int, taps: Any) -> Array:

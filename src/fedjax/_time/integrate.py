@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,13 +39,15 @@ class _Refreshed(Operator):
 def integrate(equation: System | Flow, u: Array, time: Array, plan: Plan) -> Array:
     """Advance `u` by `time`, which broadcasts against it and which `plan` must reach."""
     period = time / plan.cycles
+    fast: Callable[..., Array]
+    lean: Callable[..., Array]
     if isinstance(equation, System):  # With a fixed operator, FSI is the box cycle.
         fast, lean, equation = _fed, _lean_fed, equation.scaled(period)
     elif plan.method == "fed":
         fast, lean, equation = _nonlinear_fed, _lean_nonlinear_fed, _Timed(equation, period)
     else:
         fast, lean, equation = _fsi, _lean_fsi, equation.refreshed(u).scaled(period)
-    run = functools.partial(fast, plan=plan)
+    run: Callable[..., Array] = functools.partial(fast, plan=plan)
     if plan.derivative == "reversed":
         run = shortcut(run, functools.partial(lean, plan=plan))
     return run(equation, u)

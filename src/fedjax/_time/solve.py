@@ -101,9 +101,9 @@ def solve_nonlinear(
     def cycle(state: Solution) -> Solution:
         jacobi, b = linearise(frozen, state.value)
         residual = jacobi.operator(state.value) + b
-        verdict = _judge(jacobi, b, state.value, residual, stopping.tolerance)
-        change = jnp.where(verdict[1], 0, jacobi.cycle(stopping.steps)(residual))
-        return Solution(state.value + change, *verdict, state.cycles + ~verdict[1])
+        relative, met = _judge(jacobi, b, state.value, residual, stopping.tolerance)
+        change = jnp.where(met, 0, jacobi.cycle(stopping.steps)(residual))
+        return Solution(state.value + change, relative, met, state.cycles + ~met)
 
     def unfinished(state: Solution) -> Array:
         return ~state.converged & (state.cycles < stopping.max_cycles) & (state.residual >= 0)
