@@ -109,6 +109,12 @@ def test_default_arguments_converge_on_a_photograph(gaps):
     assert_close(np.asarray(fedjax.inpaint(u, known))[~known], expected, 1e-3)
 
 
+def test_edge_enhancing_inpainting_of_a_photograph_beats_homogeneous():
+    u, known = data.camera()[60:188:2, 160:288:2] / 255, random(64, 64) < 0.2
+    edges = fedjax.inpaint(u, known, diffusivity=fedjax.EdgeEnhancing(0.03))
+    assert np.std(edges - u) < np.std(fedjax.inpaint(u, known) - u)
+
+
 def test_gradient_memory_does_not_grow_with_the_iterations():
     def held(max_cycles):
         def loss(u):

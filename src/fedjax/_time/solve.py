@@ -118,8 +118,12 @@ def solve_nonlinear(
     root = Solution(last.value, *residual_at(last.value), last.cycles)
 
     def solve_tangent(jacobian: Any, rhs: Array) -> Array:
+        def precondition(y: Array) -> Array:
+            # GMRES transposes its operator. This tells JAX that a cycle is its own transpose.
+            return lax.custom_linear_solve(lambda x: x, y, lambda _, y: change(y), symmetric=True)
+
         # The model's own derivative makes this system asymmetric, hence GMRES.
-        precondition = linearise(frozen, root.value)[0].cycle(stopping.steps)
+        change = linearise(frozen, root.value)[0].cycle(stopping.steps)
         size = _norm(rhs)
         unit = rhs / jnp.where(size > 0, size, 1)
         y, _ = jax.scipy.sparse.linalg.gmres(
