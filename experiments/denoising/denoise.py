@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from images import read_channels
+from images import Denoise, read_channels, rescaled
 from model import load_trained
 from PIL import Image
 
@@ -13,7 +13,7 @@ from PIL import Image
 TILE, HALO = 512, 48
 
 
-def denoised(channel: np.ndarray, denoise: jax.stages.Wrapped) -> np.ndarray:
+def denoised(channel: np.ndarray, denoise: Denoise) -> np.ndarray:
     result, (height, width) = np.empty_like(channel), channel.shape
     for top in range(0, height, TILE):
         for left in range(0, width, TILE):
@@ -34,8 +34,7 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(f"--noise must be positive, got {options.noise}")
     if options.result.suffix.lower() not in Image.registered_extensions():
         parser.error(f"{options.result} needs the suffix of a picture format, such as .png")
-    model, gain = load_trained(), 25 / options.noise
-    denoise = jax.jit(lambda x: model(gain * x) / gain)
+    denoise = jax.jit(rescaled(load_trained(), options.noise / 255))
     channels = [denoised(channel, denoise) for channel in read_channels(options.noisy)]
     pixels = np.uint8(np.round(255 * np.dstack(channels).clip(0, 1)))
     options.result.parent.mkdir(parents=True, exist_ok=True)

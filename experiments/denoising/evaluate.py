@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from baselines import MODELS
 from flax import nnx
-from images import Denoise, mean_psnr, read_folder
+from images import NOISE, Denoise, mean_psnr, read_folder, rescaled
 from model import WEIGHTS, load_weights
 
 
@@ -17,7 +17,7 @@ def denoiser(name: str, weights: Path) -> tuple[Denoise, int]:
     if name == "bm3d":
         import bm3d  # An optional peer.
 
-        return lambda x: bm3d.bm3d(x[0, :, :, 0], 25 / 255)[None, :, :, None], 0
+        return lambda x: bm3d.bm3d(x[0, :, :, 0], NOISE)[None, :, :, None], 0
     path = weights / f"{name}.npz"
     if not path.exists():
         raise SystemExit(f"{path} does not exist. Train it, or choose others with --models.")
@@ -36,16 +36,23 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--models", nargs="+", choices=[*MODELS, "bm3d"], default=["diffusion"])
     parser.add_argument("--noise", nargs="+", type=float, default=[25], help="out of 255")
+    parser.add_argument("--rescale", action="store_true", help="scale each noise to 25 first")
     parser.add_argument("--weights", type=Path, default=WEIGHTS, help="the --out of train.py")
     options = parser.parse_args(arguments)
+    if not all(0 < noise < np.inf for noise in options.noise):
+        parser.error(f"--noise must be positive, got {options.noise}")
     images = read_folder(options.folder)
+
+    def score(denoise: Denoise, noise: float) -> float:
+        return mean_psnr(rescaled(denoise, noise) if options.rescale else denoise, images, noise)
+
     height, width = images[0].shape
     header = ["Model", *(f"PSNR at {noise:g}" for noise in options.noise), "Parameters"]
     print("|", " | ".join([*header, f"Time for {height}×{width}"]), "|")
     print("|---" * (len(header) + 1) + "|")
     for name in options.models:
         denoise, parameters = denoiser(name, options.weights)
-        scores = [f"{mean_psnr(denoise, images, noise / 255):.2f}" for noise in options.noise]
+        scores = [f"{score(denoise, noise / 255):.2f}" for noise in options.noise]
         best = min(seconds(denoise, images[0]) for _ in range(3))
         print("|", " | ".join([name, *scores, f"{parameters:,}", f"{1e3 * best:,.1f} ms"]), "|")
 

@@ -58,6 +58,12 @@ def with_noise(clean: np.ndarray, noise: float, rng: np.random.Generator) -> np.
     return clean + np.float32(noise) * rng.standard_normal(clean.shape, np.float32)
 
 
+def rescaled(denoise: Denoise, noise: float) -> Denoise:
+    """A denoiser for `NOISE`, applied to other `noise` by scaling the image about mid-grey."""
+    gain = np.float32(NOISE / noise)
+    return lambda x: (denoise(gain * (x - 0.5) + 0.5) - 0.5) / gain + 0.5
+
+
 def psnr(result: Any, clean: np.ndarray) -> float:
     error = np.clip(np.asarray(result, np.float64), 0, 1) - clean
     return float(-10 * np.log10(np.mean(error**2)))

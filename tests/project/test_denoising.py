@@ -32,16 +32,7 @@ def test_the_trained_model_is_small_and_denoises():
 
 def test_a_killed_run_resumes_to_the_same_weights(folder, monkeypatch, capsys):
     def run(out):
-        options = [
-            "--model",
-            "perona-malik",
-            "--steps",
-            "6",
-            "--save-every",
-            "2",
-            "--learning-rate",
-            "0.1",
-        ]
+        options = ["--model=perona-malik", "--steps=6", "--save-every=2", "--learning-rate=0.1"]
         train.main([str(folder), "--out", str(folder / out), *options])
         with np.load(folder / out / "perona-malik.npz") as weights:
             return dict(weights)
