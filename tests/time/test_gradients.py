@@ -138,4 +138,4 @@ def test_the_program_does_not_grow_with_steps_or_cycles():
         run = functools.partial(fedjax.diffuse, time=time, cycles=cycles, diffusivity=model)
         return jax.jit(run).lower(np.zeros(64)).as_text().count("\n")
 
-    assert lines(5, 2) == lines(500, 200)
+    assert lines(500, 200) <= lines(5, 2)

@@ -83,7 +83,7 @@ def as_matrix(name: str, matrix: Any) -> Dense | Sparse:
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}.")
     if not is_sparse:
-        return Dense(_floating(matrix))
+        return Dense(_floating(name, matrix))
     if hasattr(matrix, "tocoo"):
         matrix = matrix.tocoo()
         entries, rows, columns = matrix.data, matrix.row, matrix.col
@@ -98,11 +98,12 @@ def as_matrix(name: str, matrix: Any) -> Dense | Sparse:
             entries, rows, columns = matrix.data, matrix.indices[:, 0], matrix.indices[:, 1]
     if entries.size == 0:
         entries, rows, columns = np.zeros(1), np.zeros(1, int), np.zeros(1, int)
-    return Sparse(_floating(checks.real_array(name, entries)), rows, columns, matrix.shape[0])
+    return Sparse(_floating(name, entries), rows, columns, matrix.shape[0])
 
 
-def _floating(entries: Any) -> Any:
-    return entries if entries.dtype in (np.float32, np.float64) else entries.astype(np.float32)
+def _floating(name: str, entries: Any) -> Any:
+    entries = checks.float_array(name, entries)
+    return entries.astype(checks.working_dtype(entries.dtype), copy=False)
 
 
 def require_symmetric(name: str, matrix: Dense | Sparse) -> Dense | Sparse:
