@@ -28,6 +28,14 @@ def x64():
         yield
 
 
+@pytest.fixture
+def optimised():
+    """For tests with enough pixels that running takes longer than compiling."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
     """Thousands of live programs would exhaust the process's memory mappings."""

@@ -50,7 +50,8 @@ def test_a_solve_that_fails_says_so():
         solve()
     assert np.isnan(jax.jit(solve)()).all()
     solution = solve(full_output=True)
-    residual = np.linalg.norm(random(12) - B @ solution.value) / np.linalg.norm(random(12))
+    b, x = random(12), np.asarray(solution.value)
+    residual = np.linalg.norm(b - B @ x) / np.linalg.norm(b)
     assert (solution.converged, solution.cycles) == (False, 1)
     assert solution.residual == pytest.approx(residual, rel=1e-4)
     with pytest.raises(RuntimeError, match="did not converge"):

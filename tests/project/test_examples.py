@@ -41,7 +41,7 @@ def test_the_demo_reads_any_picture(mode, run, tmp_path):
     assert_close(picture, np.dstack([ramp / 255] * channels), 1e-6)
 
 
-def test_network(run):
+def test_network(run, optimised):
     assert run("examples/network.py")["accuracy"] > 0.85
 
 
@@ -49,7 +49,7 @@ def test_recover_diffusivity(run):
     assert run("examples/recover_diffusivity.py")["error"] < 0.01
 
 
-def test_sweep(run):
+def test_sweep(run, optimised):
     assert run("examples/sweep.py")["scores"].max() > 27
 
 
@@ -58,7 +58,7 @@ def test_gallery(run, tmp_path):
     assert (tmp_path / "out/gallery.jpg").exists()
 
 
-def test_depth_upsampling(run):
+def test_depth_upsampling(run, optimised):
     errors = {name: e.mean() for name, e in run("examples/depth_upsampling.py")["errors"].items()}
     assert min(errors, key=errors.get) == "guided diffusion"
 

@@ -124,7 +124,7 @@ def test_a_further_cycle_takes_at_most_three_images():
     assert held(6) - held(2) <= 3 * 4
 
 
-def test_float32_gradients_are_accurate_after_200_steps(x64):
+def test_float32_gradients_are_accurate_after_200_steps(x64, optimised):
     u, g = random(128, 128), random(128, 128, seed=1)
     exact = cycle_gradient(200)(u, g)
     rounded = cycle_gradient(200)(u.astype(np.float32), g.astype(np.float32))
