@@ -22,15 +22,12 @@ def _step_3d(u: np.ndarray, out: np.ndarray, w: np.ndarray, tau: np.float32) -> 
         for j in range(1, u.shape[1] - 1):
             for k in range(1, u.shape[2] - 1):
                 c = u[i, j, k]
-                flow = w[0, i, j, k] * (u[i + 1, j, k] - c) + w[0, i - 1, j, k] * (
-                    u[i - 1, j, k] - c
-                )
-                flow += w[1, i, j, k] * (u[i, j + 1, k] - c) + w[1, i, j - 1, k] * (
-                    u[i, j - 1, k] - c
-                )
-                flow += w[2, i, j, k] * (u[i, j, k + 1] - c) + w[2, i, j, k - 1] * (
-                    u[i, j, k - 1] - c
-                )
+                flow = w[0, i, j, k] * (u[i + 1, j, k] - c)
+                flow += w[0, i - 1, j, k] * (u[i - 1, j, k] - c)
+                flow += w[1, i, j, k] * (u[i, j + 1, k] - c)
+                flow += w[1, i, j - 1, k] * (u[i, j - 1, k] - c)
+                flow += w[2, i, j, k] * (u[i, j, k + 1] - c)
+                flow += w[2, i, j, k - 1] * (u[i, j, k - 1] - c)
                 out[i, j, k] = c + tau * flow
 
 
@@ -51,3 +48,12 @@ def fed_cycle(u: np.ndarray, weights: np.ndarray, steps: np.ndarray) -> np.ndarr
         step(u, out, weights, tau)
         u, out = out, u
     return u[(slice(1, -1),) * u.ndim]
+
+
+@kernel
+def stream(u: np.ndarray, a: np.ndarray, b: np.ndarray, steps: int) -> None:
+    """The arrays of a 2-D step passing through memory, without neighbours and in place."""
+    u, a, b = u.ravel(), a.ravel(), b.ravel()
+    for _ in range(steps):
+        for i in numba.prange(u.size):
+            u[i] += np.float32(1e-3) * (a[i] * u[i] + b[i])

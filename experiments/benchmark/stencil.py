@@ -7,7 +7,6 @@ from typing import Any
 
 import handwritten
 import jax
-import numpy as np
 from measure import compiled, fastest, rms, table, uniform
 
 import fedjax
@@ -20,12 +19,6 @@ def cycle(u: Any, g: Any, channel_axis: int | None = None) -> Any:
     return fedjax.diffuse(u, time, diffusivity=g, cycles=1, channel_axis=channel_axis)
 
 
-def streaming(u: Any, a: Any, b: Any) -> Any:
-    """As much memory traffic as a 2-D step, without its neighbours."""
-    steps = np.linspace(0, 1e-3, STEPS, dtype=np.float32)
-    return jax.lax.scan(lambda u, tau: (u + tau * (a * u + b), None), u, steps)[0]
-
-
 def sizes() -> None:
     rows = []
     for shape in (512, 512), (1024, 1024), (4096, 4096), (128, 128, 128):
@@ -36,7 +29,7 @@ def sizes() -> None:
             "Numba": functools.partial(
                 handwritten.fed_cycle, u, handwritten.link_weights(g), steps
             ),
-            "floor": compiled(streaming, u, g, g + 1),
+            "floor": functools.partial(handwritten.stream, u.copy(), -g, g, STEPS),
         }
         assert rms(calls["fedjax"](), calls["Numba"]()) < 1e-5
         times = fastest(calls)
