@@ -103,6 +103,8 @@ def peers(out: Path, time: float = 50) -> None:
     }
     times = fastest({**schemes, **same}, budget=1) | fastest(others, budget=1)
     errors = {key: rms(call(), converged(time)) for key, call in {**schemes, **same}.items()}
+    inner = np.s_[60:-60, 60:-60]  # DIPlib's border is not a reflecting one.
+    errors["DIPlib"] = rms(np.asarray(same["DIPlib"]())[inner], converged(time)[inner])
 
     def cells(key: Any) -> list[str]:
         return [milliseconds(times[key]), f"{errors[key]:.1e}" if key in errors else ""]

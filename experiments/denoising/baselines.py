@@ -37,7 +37,7 @@ def _classic(diffusivity: Any) -> Callable[[nnx.Rngs], nnx.Module]:
 MODELS: dict[str, Callable[[nnx.Rngs], Any]] = {
     "gaussian": _classic(1.0),
     "perona-malik": _classic(fedjax.PeronaMalik(0.03, presmooth=0.5)),
-    "edge-enhancing": _classic(fedjax.EdgeEnhancing(0.01)),
+    "edge-enhancing": _classic(fedjax.EdgeEnhancing(0.01, presmooth=0.5)),
     "diffusion": Denoiser,
     "cnn": PlainCNN,
 }
