@@ -9,6 +9,8 @@ from helpers import assert_close
 import fedjax
 from fedjax._space import cpu
 
+ON_ONE_CPU = [device.platform for device in jax.devices()] == ["cpu"]
+
 
 def with_gradient(u, g):
     value, pull_back = jax.vjp(lambda u, g: fedjax.diffuse(u, 14, diffusivity=g, cycles=1), u, g)
@@ -29,6 +31,20 @@ def batch_of_tensors(u, g):
     )
 
 
+def second_derivatives(u, g):
+    def loss(scale):
+        return fedjax.diffuse(u, 8, diffusivity=scale * g, cycles=2).var()
+
+    return jax.hessian(loss)(0.9), jax.grad(jax.grad(loss))(0.9)
+
+
+def transposed_sweep(u, g):
+    def sweep(u):
+        return jax.vmap(lambda g: fedjax.diffuse(u, 4, diffusivity=g))(g[None] * random(2, 1))
+
+    return sweep(u), jax.linear_transpose(sweep, u)(random(2, *u.shape))
+
+
 @pytest.mark.parametrize(
     ("function", "shape", "block_bytes"),
     [
@@ -37,6 +53,8 @@ def batch_of_tensors(u, g):
         (with_gradient, (12, 11, 13), 1 << 30),
         (fused_fsi, (1500, 21), 150_000),
         (batch_of_tensors, (37, 41), 160_000),
+        (second_derivatives, (1100,), 1 << 30),
+        (transposed_sweep, (1100,), 1 << 30),
     ],
 )
 def test_layout_and_blocks_change_no_value(function, shape, block_bytes, monkeypatch, x64):
@@ -48,6 +66,6 @@ def test_layout_and_blocks_change_no_value(function, shape, block_bytes, monkeyp
     monkeypatch.setattr(cpu, "BLOCK_BYTES", block_bytes)
     monkeypatch.setattr(cpu, "_cut", lambda *arguments: cuts.append(1) or cut(*arguments))
     packed = run()
-    assert bool(cuts) == (block_bytes < 1 << 30 and jax.device_count() == 1)
+    assert bool(cuts) == (block_bytes < 1 << 30 and ON_ONE_CPU)
     monkeypatch.setattr(cpu, "MIN_PIXELS", np.inf)
     assert_close(packed, run(), 1e-11)

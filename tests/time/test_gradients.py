@@ -62,6 +62,12 @@ def test_every_transformation_agrees_with_plain_autodiff(function, transform, x6
     assert_close(ours, plain, 1e-10)
 
 
+def test_a_captured_tracer_does_not_leak():
+    with jax.checking_leaks():
+        loss = summed(functools.partial(nonlinear_closure, derivative="reversed"))
+        assert jax.eval_shape(jax.grad(loss), P).shape == P.shape
+
+
 def test_the_gradient_in_each_entry_of_a_matrix(x64):
     matrix = np.array([[-1.0, 1, 0], [1, -2, 1], [0, 1, -1]])
 

@@ -22,7 +22,7 @@ def shortcut(fast: Function, differentiable: Function) -> Function:
     function = jax.custom_jvp(fast)
 
     def rule(primals: Any, tangents: Any) -> Any:
-        return _jvp(differentiable, primals, _leaves_or_none(tangents))
+        return partial_jvp(differentiable, primals, _leaves_or_none(tangents))
 
     function.defjvp(rule, symbolic_zeros=True)
     return function
@@ -46,7 +46,9 @@ def with_gradient(plain: Function, forward: Function, backward: Function) -> Fun
         def apply(*operands: Array) -> Array:
             primals, _ = jax.tree.unflatten(tree, operands[:held])
             given = iter(operands[held:])
-            return _jvp(plain, primals, [next(given) if move else None for move in moving])[1]
+            return partial_jvp(plain, primals, [next(given) if move else None for move in moving])[
+                1
+            ]
 
         def transpose(cotangent: Array, *residuals: Array) -> list[Array]:
             primals, memo = jax.tree.unflatten(tree, residuals)
@@ -64,10 +66,10 @@ def _leaves_or_none(tangents: Any) -> list[Any]:
     return [None if isinstance(dot, SymbolicZero) else dot for dot in jax.tree.leaves(tangents)]
 
 
-def _jvp(function: Function, primals: Any, dots: list[Any]) -> Any:
-    """`jax.jvp` in those leaves of `primals` whose tangent is not None."""
+def partial_jvp(function: Function, primals: Any, dots: list[Any]) -> Any:
+    """`jax.jvp` in those leaves of `primals` whose tangent is neither None nor a symbolic zero."""
     leaves, tree = jax.tree.flatten(primals)
-    moving = {index: dot for index, dot in enumerate(dots) if dot is not None}
+    moving = {index: dot for index, dot in enumerate(dots) if not isinstance(dot, ad.Zero | None)}
 
     def partial(values: dict[int, Array]) -> Any:
         return function(
@@ -92,7 +94,7 @@ def _transpose(cotangent: Any, *operands: Any, transpose: Function, held: int, *
 
 
 def _differentiate(operands: Any, dots: Any, *, apply: Function, **_: Any) -> Any:
-    return _jvp(apply, tuple(operands), [None if isinstance(dot, ad.Zero) else dot for dot in dots])
+    return partial_jvp(apply, tuple(operands), dots)
 
 
 def _batch(operands: Any, axes: Any, *, apply: Function, transpose: Function, held: int) -> Any:

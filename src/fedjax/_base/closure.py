@@ -42,7 +42,10 @@ class Closure:
             tuple(variable.aval for variable in closed.jaxpr.invars),
             jax.tree.structure(result),
         )
-        return cls(list(closed.consts), _Program(identity, closed.jaxpr, result))
+        # With its constants turned into arguments, the program holds on to no tracer.
+        inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+        jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)
+        return cls(list(closed.consts), _Program(identity, jaxpr, result))
 
     @property
     def result(self) -> Any:
@@ -50,13 +53,9 @@ class Closure:
         return self.program.result
 
     def __call__(self, argument: Array) -> Any:
-        jaxpr = self.program.jaxpr
-
-        def evaluate(captured: list[Any], argument: Array) -> list[Array]:
-            return jaxpr_as_fun(ClosedJaxpr(jaxpr, captured))(argument)
-
-        types = [variable.aval for variable in jaxpr.constvars], jaxpr.invars[-1].aval
-        leaves = as_traced(evaluate, types)(self.captured, argument)
+        program = ClosedJaxpr(self.program.jaxpr, [])
+        evaluate = as_traced(jaxpr_as_fun(program), tuple(program.in_avals))
+        leaves = evaluate(*self.captured, argument)
         return jax.tree.unflatten(jax.tree.structure(self.result), leaves)
 
 

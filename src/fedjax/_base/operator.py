@@ -16,9 +16,10 @@ from fedjax._base.pytree import pytree
 class Loop(NamedTuple):
     """`length` steps, each of which applies the operator to images at most once in a row.
 
-    Both functions take `(operator, constants, carry, index)` and return the next carry; they
-    close over no traced value. `tally(..., depth)` adds up terms of the `depth` latest
-    states, so that an operator may call it before every step, or before every other.
+    `step(operator, constants, state, index)` returns the next state. With a `tally`, the carry
+    is the state and some totals. `tally(..., depth)` returns what the `depth` latest states add
+    to them, so that it may be called before every step, or before every other. Neither function
+    closes over a traced value.
     """
 
     step: Callable[..., Any]
@@ -27,9 +28,11 @@ class Loop(NamedTuple):
 
     def advance(self, operator: "Operator", constants: Any, carry: Any, index: Any) -> Any:
         """One step, with its tally."""
-        if self.tally:
-            carry = self.tally(operator, constants, carry, index, 1)
-        return self.step(operator, constants, carry, index)
+        if self.tally is None:
+            return self.step(operator, constants, carry, index)
+        state, totals = carry
+        totals = jax.tree.map(jnp.add, totals, self.tally(operator, constants, state, index, 1))
+        return self.step(operator, constants, state, index), totals
 
 
 class Operator:

@@ -53,8 +53,5 @@ def varying_like(tree: Any, like: Any) -> Any:
 
 def on_one_device(array: Any) -> bool:
     """Whether `array` certainly is not sharded. A trace cannot see automatic sharding."""
-    return (
-        jax.device_count() == 1
-        and jax.typeof(array).sharding.mesh.size <= 1
-        and jax.sharding.get_abstract_mesh().size <= 1
-    )
+    meshes = jax.typeof(array).sharding.mesh, jax.sharding.get_abstract_mesh()
+    return jax.device_count() == 1 and not any(m.size > 1 or m.manual_axes for m in meshes)

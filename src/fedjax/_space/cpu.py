@@ -37,29 +37,15 @@ def pays_off(packing: Packing, loop: Loop, state: Array) -> bool:
 def iterate(packing: Packing, loop: Loop, stencil: Any, carry: Any, constants: Any) -> Any:
     """`Operator.iterate` for a stencil that reads packed arrays."""
     ndim = len(packing.shape)
+    leading = jax.tree.leaves(carry)[0].shape[:-ndim]
 
-    @jax.custom_batching.custom_vmap
-    def run(inputs: Any, carry: Any) -> Any:
-        leading = jax.tree.leaves(carry)[0].shape[:-ndim]
+    def stack(array: Array) -> Array:
+        own = array.shape[-ndim:]
+        shape = own if math.prod(own) == 1 else packing.shape
+        return jnp.broadcast_to(array, leading + shape).reshape(-1, *shape)
 
-        def stack(array: Array) -> Array:
-            own = array.shape[-ndim:]
-            shape = own if math.prod(own) == 1 else packing.shape
-            return jnp.broadcast_to(array, leading + shape).reshape(-1, *shape)
-
-        carry = _by_images(packing, loop, *jax.tree.map(stack, (inputs, carry)))
-        return jax.tree.map(lambda array: array.reshape(leading + packing.shape), carry)
-
-    @run.def_vmap
-    def run_batch(size: int, batched: Any, *arguments: Any) -> Any:
-        # Blocks are sized for the whole batch, so it must become visible as a leading axis.
-        def lead(is_batched: bool, array: Array) -> Array:
-            return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
-
-        carry = run(*jax.tree.map(lead, tuple(batched), arguments))
-        return carry, jax.tree.map(lambda _: True, carry)
-
-    return run((stencil, constants), carry)
+    carry = _by_images(packing, loop, *jax.tree.map(stack, ((stencil, constants), carry)))
+    return jax.tree.map(lambda array: array.reshape(leading + packing.shape), carry)
 
 
 def _by_images(packing: Packing, loop: Loop, inputs: Any, carry: Any) -> Any:
@@ -124,18 +110,22 @@ def _by_pairs(loop: Loop, inputs: Any, carry: Any, first: Any, last: Any) -> Any
 
     def run_pair(pair: Array, carry: Any) -> Any:
         def step(index: Array) -> Callable[[Any], Any]:
-            return lambda carry: loop.step(stencil, constants, carry, index)
+            return lambda state: loop.step(stencil, constants, state, index)
 
         index = 2 * pair + loop.length % 2
         # A sort, however tiny, stops XLA from compiling the loop for a single thread.
         always = lax.sort(jnp.stack([index, index + 1])) >= 0
-        carry = _fenced(always[0], step(index), carry)
         if (tally := loop.tally) is None:
-            return step(index + 1)(carry)
-        carry = _fenced(always[1], lambda c: tally(stencil, constants, c, index + 1, 2), carry)
+            return step(index + 1)(_fenced(always[0], step(index), carry))
+        state, totals = _fenced(always[0], step(index), carry[0]), carry[1]
+
+        def add_terms(totals: Any) -> Any:
+            return jax.tree.map(jnp.add, totals, tally(stencil, constants, state, index + 1, 2))
+
+        totals = lax.cond(always[1], add_terms, lambda totals: totals, totals)
         # The second step overwrites what the tally reads: made to wait for it, it needs no copy.
-        tallied = always[0] | (jax.tree.leaves(carry)[-1][0, 0, 0] > 0)
-        return _fenced(tallied, step(index + 1), carry)
+        tallied = always[0] | (jax.tree.leaves(totals)[-1][0, 0, 0] > 0)
+        return _fenced(tallied, step(index + 1), state), totals
 
     return lax.fori_loop(first, last, run_pair, carry)
 

@@ -8,12 +8,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from fedjax._base.autodiff import shortcut
 from fedjax._base.operator import Loop, Operator
 from fedjax._base.pytree import pytree, static
+from fedjax._base.specialise import specialised
 from fedjax._space import cpu
 from fedjax._space.grid import Grid, Offset, opposite, shift
 from fedjax._space.packing import Packing
@@ -122,19 +121,16 @@ class Stencil(Operator):
         return [*map(product, self.offsets), *([] if self.decay is None else [-v * weight])]
 
     def iterate(self, loop: Loop, carry: Any, constants: Any) -> Any:
-        def portable(stencil: Stencil, carry: Any, constants: Any) -> Any:
-            return Operator.iterate(stencil, loop, carry, constants)
-
         packing = Packing(self.shape, self.offsets)
         if self.periodic or not cpu.pays_off(packing, loop, jax.tree.leaves(carry)[0]):
-            return portable(self, carry, constants)
+            return super().iterate(loop, carry, constants)
 
-        def packed(stencil: Stencil, carry: Any, constants: Any) -> Any:
+        def portable(carry: Any, stencil: Stencil, constants: Any) -> Any:
+            return Operator.iterate(stencil, loop, carry, constants)
+
+        def packed(carry: Any, stencil: Stencil, constants: Any) -> Any:
             weights = stencil.spread(jax.tree.leaves(carry)[0]).weights
             stencil = dataclasses.replace(stencil, weights=weights, packing=packing)
             return cpu.iterate(packing, loop, stencil, carry, constants)
 
-        def by_platform(*arguments: Any) -> Any:
-            return lax.platform_dependent(*arguments, cpu=packed, default=portable)
-
-        return shortcut(by_platform, portable)(self, carry, constants)
+        return specialised(portable, packed, carry, self, constants)

@@ -67,27 +67,28 @@ class _Leapfrog:
         last = system.operator.iterate(Loop(self.step, self.steps), start, system.source)
         return last[0] / self.mass(self.steps) + steady, last
 
-    def step_back(self, operator: Operator, source: Array | None, carry: Any, j: Array) -> Any:
+    def step_back(self, operator: Operator, source: Array | None, state: Any, j: Array) -> Any:
         """From (p[k], p[k+1]) and (q[j], q[j−1]), with k = n − 1 − j, to the next j."""
-        p, q, bars = carry
+        p, q = state
         p = self.step(operator, source, p, self.steps - 1 - j)
-        return p, _leap(q[0], q[1], operator.transposed(q[0])), bars
+        return p, _leap(q[0], q[1], operator.transposed(q[0]))
 
-    def tally(self, operator: Operator, _: Any, carry: Any, j: Array, depth: int) -> Any:
-        p, q, (operator_bar, source_bar) = carry
-        for age in range(depth):
-            operator_bar = jax.tree.map(jnp.add, operator_bar, operator.cotangent(p[age], q[age]))
-            if source_bar is not None:
-                source_bar += jnp.asarray(self.mass(self.steps - 1 - j + age), q[0].dtype) * q[age]
-        return p, q, (operator_bar, source_bar)
+    def tally(self, operator: Operator, source: Any, state: Any, j: Array, depth: int) -> Any:
+        def cotangents(age: int) -> Any:
+            p, q = state[0][age], state[1][age]
+            mass = jnp.asarray(self.mass(self.steps - 1 - j + age), q.dtype)
+            return operator.cotangent(p, q), None if source is None else mass * q
+
+        return jax.tree.map(lambda first, *rest: sum(rest, first), *map(cotangents, range(depth)))
 
     def backward(self, u: Array, system: System, last: Any, cotangent: Array) -> Any:
         operator, source = system
         zeros = functools.partial(jax.tree.map, jnp.zeros_like)
         steady = _steady_part(system, cotangent)
         q = (cotangent - steady) / self.mass(self.steps), zeros(cotangent)
-        carry = last[::-1], q, zeros((operator.cotangent(u, cotangent), source))
-        _, q, bars = operator.iterate(Loop(self.step_back, self.steps, self.tally), carry, source)
+        carry = (last[::-1], q), zeros((operator.cotangent(u, cotangent), source))
+        loop = Loop(self.step_back, self.steps, self.tally)
+        (_, q), bars = operator.iterate(loop, carry, source)
         # q[n] is the cotangent of p[0], and −q[n−1] that of p[−1].
         if self.box:
             return q[0] + q[1] + steady, bars
