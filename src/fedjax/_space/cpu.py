@@ -3,6 +3,7 @@
 Nothing here changes a value, and nothing here is ever differentiated.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +15,7 @@ from jaxtyping import Array
 
 from fedjax._base.operator import Loop
 from fedjax._base.sharding import on_one_device
-from fedjax._space.packing import Packing
+from fedjax._space.packing import NEW_COMPILER, Packing
 
 # Packing costs about two steps, and small images are quick in any layout.
 MIN_PIXELS = 1024
@@ -57,7 +58,7 @@ def _by_images(packing: Packing, loop: Loop, inputs: Any, carry: Any) -> Any:
     capacity = BLOCK_BYTES // per_pixel
 
     def run(group: Any) -> Any:
-        inputs, carry = jax.tree.map(packing.pack, group)
+        inputs, carry = _pack_inputs(packing, group[0]), jax.tree.map(packing.pack, group[1])
         carry = _by_strips(packing, loop, inputs, carry, capacity // packing.width)
         return jax.tree.map(packing.unpack, carry)
 
@@ -71,6 +72,18 @@ def _by_images(packing: Packing, loop: Loop, inputs: Any, carry: Any) -> Any:
         return _paste(result, run(_cut((inputs, carry), start, size, 0)), start, 0)
 
     return lax.fori_loop(0, groups, run_group, jax.tree.map(jnp.zeros_like, carry))
+
+
+def _pack_inputs(packing: Packing, inputs: Any) -> Any:
+    pack = functools.partial(jax.tree.map, packing.pack)
+    if NEW_COMPILER:
+        return pack(inputs)
+
+    def never(inputs: Any) -> Any:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(pack, inputs))
+
+    # Without the branch, the model is fused into the packing and computed one pixel at a time.
+    return lax.cond(lax.sort(jnp.arange(2))[0] >= 0, pack, never, inputs)
 
 
 def _by_strips(packing: Packing, loop: Loop, inputs: Any, carry: Any, capacity: int) -> Any:

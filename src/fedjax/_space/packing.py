@@ -13,9 +13,10 @@ from jaxtyping import Array
 
 from fedjax._space.grid import Offset
 
+NEW_COMPILER = jax.__version_info__ >= (0, 12)
 # Rows are long enough to vectorise, and no power of two, which would alias in the cache.
 _LONG_ROW, _SHORT_ROW = 400, 80
-_VECTOR = 16
+_VECTOR = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,12 +33,12 @@ class Packing:
     @property
     def width(self) -> int:
         width = _LONG_ROW if self.pixels >= 100 * _LONG_ROW else _SHORT_ROW
-        if jax.__version_info__ >= (0, 12):
+        if NEW_COMPILER:
             return width
         # Older compilers load a neighbour one number at a time if it lies less than a row back,
         # and take each row's first pixel apart from the vectors that follow it.
         distances = [abs(self.distance(offset)) for offset in self.offsets]
-        width = min([width, *(distance - 1 for distance in distances if distance > 2 * _VECTOR)])
+        width = min([width, *(distance - 1 for distance in distances if distance > 4 * _VECTOR)])
         return width // _VECTOR * _VECTOR + 1
 
     @property
