@@ -46,9 +46,8 @@ def with_gradient(plain: Function, forward: Function, backward: Function) -> Fun
         def apply(*operands: Array) -> Array:
             primals, _ = jax.tree.unflatten(tree, operands[:held])
             given = iter(operands[held:])
-            return partial_jvp(plain, primals, [next(given) if move else None for move in moving])[
-                1
-            ]
+            directions = [next(given) if move else None for move in moving]
+            return partial_jvp(plain, primals, directions)[1]
 
         def transpose(cotangent: Array, *residuals: Array) -> list[Array]:
             primals, memo = jax.tree.unflatten(tree, residuals)

@@ -1,6 +1,5 @@
 """Lets the CPU compile a function from other code, which no transformation ever sees."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,9 +8,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from fedjax._base.autodiff import partial_jvp
-
-Function = Callable[..., Any]
+from fedjax._base.autodiff import Function, partial_jvp
 
 
 def specialised(portable: Function, on_cpu: Function, carry: Any, *constants: Any) -> Any:

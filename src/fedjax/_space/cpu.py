@@ -83,6 +83,7 @@ def _pack_inputs(packing: Packing, inputs: Any) -> Any:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(pack, inputs))
 
     # Without the branch, the model is fused into the packing and computed one pixel at a time.
+    # The sort hides from XLA that the condition always holds.
     return lax.cond(lax.sort(jnp.arange(2))[0] >= 0, pack, never, inputs)
 
 
