@@ -2,15 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?= -n 2
+MINUTES ?= 20
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmark accelerator
+.PHONY: demo test test-deep lint docs benchmark accelerator
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py $(if $(IMAGE),"$(IMAGE)")
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+test-deep: $(VENV)/has-test
+	cd tests && $(abspath $(BIN))/python -m transformations.stacks --minutes $(MINUTES)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -16,7 +16,7 @@ def static(**options: Any) -> Any:
 
 
 def static_if(test: Callable[[Any], bool], **options: Any) -> Any:
-    """A field that is static while its value passes `test`."""
+    """A field that is static if the value that it is given passes `test`."""
     return dataclasses.field(metadata={"is_static": test}, **options)
 
 
@@ -28,6 +28,7 @@ def replaced(node: T, **changes: Any) -> T:
     """A copy of `node` with `changes`, which are not checked."""
     node = copy.copy(node)
     node.__dict__.update(changes)
+    node.__dict__["_leaves"] = node.__dict__.get("_leaves", frozenset()) - changes.keys()
     return node
 
 
@@ -44,9 +45,11 @@ def pytree(cls: type[T]) -> type[T]:
     def flatten(node: T) -> tuple[list[Any], Any]:
         children: dict[str, Any] = {}
         constants: dict[str, Any] = {}
+        # What was a leaf stays one, whatever a `tree.map` has put in its place.
+        leaves = node.__dict__.get("_leaves", ())
         for field in fields:
-            value = getattr(node, field.name)
-            is_static = "is_static" in field.metadata and field.metadata["is_static"](value)
+            value, test = getattr(node, field.name), field.metadata.get("is_static")
+            is_static = test is not None and field.name not in leaves and test(value)
             (constants if is_static else children)[field.name] = value
         keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
         return keyed, (tuple(children), tuple(constants.items()))
@@ -55,7 +58,7 @@ def pytree(cls: type[T]) -> type[T]:
         names, constants = structure
         node = object.__new__(cls)
         node.__dict__.update(zip(names, children, strict=True))
-        node.__dict__.update(constants)
+        node.__dict__.update(constants, _leaves=frozenset(names))
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

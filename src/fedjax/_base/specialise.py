@@ -22,7 +22,7 @@ def specialised(portable: Function, on_cpu: Function, carry: Any, *constants: An
     def flat(function: Function) -> Function:
         return lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(tree, leaves)))
 
-    functions = {"portable": flat(portable), "on_cpu": flat(on_cpu)}
+    functions = {"portable": flat(portable), "on_cpu": flat(on_cpu), "leading": lambda *xs: xs}
     return jax.tree.unflatten(result, _call.bind(*leaves, carried=len(carried), **functions))
 
 
@@ -30,8 +30,8 @@ def _portable(*operands: Array, portable: Function, **_: Any) -> list[Array]:
     return portable(*operands)
 
 
-def _on_cpu(*operands: Array, on_cpu: Function, **_: Any) -> list[Array]:
-    return on_cpu(*operands)
+def _on_cpu(*operands: Array, on_cpu: Function, leading: Function, **_: Any) -> list[Array]:
+    return on_cpu(*leading(*operands))
 
 
 def _differentiate(operands: Any, dots: Any, *, portable: Function, **_: Any) -> Any:
@@ -45,16 +45,18 @@ def _transpose(cotangents: Any, *operands: Any, portable: Function, **_: Any) ->
     return [b if ad.is_undefined_primal(x) else None for x, b in zip(operands, bars, strict=True)]
 
 
-def _batch(operands: Any, axes: Any, *, portable: Function, on_cpu: Function, carried: int) -> Any:
+def _batch(
+    operands: Any, axes: Any, *, portable: Function, leading: Function, carried: int, **rest: Any
+) -> Any:
     carry = jax.vmap(lambda *xs: xs[:carried], tuple(axes))(*operands)
     axes = (0,) * carried + tuple(axes[carried:])
-    leading = jax.vmap(lambda *xs: xs, axes)
     results = _call.bind(
         *carry,
         *operands[carried:],
         carried=carried,
         portable=jax.vmap(portable, axes),
-        on_cpu=lambda *xs: on_cpu(*leading(*xs)),
+        leading=jax.vmap(leading, axes),
+        **rest,
     )
     return results, axes[:carried]
 

@@ -1,0 +1,155 @@
+"""Draws a function or a layer, with a model and a size, as `f(u, p, derivative)`."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cases import gram, random
+from flax import nnx
+from layer_cases import functional
+
+import fedjax
+
+# On both sides of the least size for the CPU's loop, and of each change in its layout.
+SHAPES = [(7,), (1100,), (5, 6), (31, 31), (32, 32), (37, 41), (300, 9), (4, 3, 5), (12, 11, 13)]
+LARGE_SHAPES = [(199, 200), (210, 200), (1300, 1100)]
+CHANNELS = [1, 1, 3, 5, 16]
+
+
+def _models(pick, shape):
+    """Functions from a number in (0.5, 1) to a diffusivity."""
+    ndim, g = len(shape), random(*shape, seed=1)
+
+    def perona_malik():
+        options = {
+            "gradient": pick("magnitude", "directional"),
+            "coupled": pick(True, False),
+            "function": pick("rational", "exponential", "charbonnier"),
+            "presmooth": pick(0, 0, 0.7),
+        }
+        return lambda p: fedjax.PeronaMalik(p, **options)
+
+    def like(p, array):
+        return p * jnp.asarray(array, p.dtype)
+
+    models = {
+        "linear": lambda p: None,
+        "number": lambda p: p,
+        "array": lambda p: like(p, g),
+        "links": lambda p: fedjax.LinkWeights(like(p, random(*shape, ndim**2))),
+        "function": lambda p: lambda u: 1 / (1 + p * u**2),
+        "Perona-Malik": perona_malik(),
+        "another Perona-Malik": perona_malik(),
+        "own g": lambda p: fedjax.PeronaMalik(0.4, function=lambda r: 1 / (1 + p * r)),
+        "learned width": lambda p: fedjax.PeronaMalik(0.3, presmooth=p),
+    }
+    if ndim == 2:
+        models["tensor"] = lambda p: fedjax.Tensor(like(p, gram(random(*shape, 2, 2))))
+        models["edges"] = lambda p: fedjax.EdgeEnhancing(p / 4, presmooth=0.4)
+        models["coherence"] = lambda p: fedjax.CoherenceEnhancing(p / 9, integration=0.6)
+    return models
+
+
+def _terms(pick, shape):
+    mask = random(*shape, seed=2) > 0.2
+    return pick({}, {}, {"valid": mask}, {"fixed": ~mask}, {"fidelity": 0.4}, {"source": 0.1})
+
+
+def _filter(pick, shape, function):
+    models = _models(pick, shape)
+    name, channels, axis = pick(*models), pick(*CHANNELS), pick(-1, -1, 0)
+    options = {
+        "cycles": pick(1, 2, 2, 5, 13),
+        "boundary": pick("reflect", "reflect", "periodic"),
+        **pick({}, {}, {"method": "fsi"}, {"kernel": "max_variance"}, {"kernel": "binomial"}),
+        **_terms(pick, shape),
+    }
+    # Cycles from one step up to those that run backwards.
+    limit = pick(0.1, 1, 3, 9) * options["cycles"] / len(shape) / (1 + 3 * (options["cycles"] > 5))
+    limit = min(limit, 6) if options.get("kernel") == "binomial" else limit
+
+    def run(u, p, derivative):
+        time = limit * (p if function is fedjax.diffuse else jnp.stack([p / 2, p]))
+        chosen = {"diffusivity": models[name](p), "max_time": limit, "derivative": derivative}
+        return function(u, time, channel_axis=axis, **chosen, **options)
+
+    u = np.moveaxis(random(*shape, channels), -1, axis)
+    return run, u, f"{function.__name__}, {name}, time {limit:g}, {_shown(options)}"
+
+
+def _diffuse(pick, shape):
+    return _filter(pick, shape, fedjax.diffuse)
+
+
+def _scale_space(pick, shape):
+    return _filter(pick, shape, fedjax.scale_space)
+
+
+def _layer(pick, shape):
+    ndim, features, rngs = len(shape), pick(*CHANNELS), nnx.Rngs(0)
+    kind, terms = pick("default", "default", "Linen", "predicted", "filters"), _terms(pick, shape)
+    x = random(*pick((), (2,), (3,)), *shape, features)
+    if kind == "Linen":
+        predictor = nn.Sequential([nn.Dense(1), nn.sigmoid])
+        module = fedjax.linen.Diffusion(ndim=ndim, diffusivity=pick(None, predictor), cycles=2)
+        apply, tree = module.apply, jax.jit(module.init)(jax.random.key(0), x)
+    elif kind == "filters":
+        options = {"ndim": ndim, "kernel_size": 3, "filters": 2}
+        apply, tree = functional(fedjax.nnx.FilterDiffusion(features, rngs=rngs, **options))
+    else:
+        options = {"ndim": ndim, "boundary": pick("reflect", "periodic")}
+        if kind == "predicted":
+            sizes = {"ndim": ndim, "hidden": 2, "depth": 1, "output": pick("scalar", "links")}
+            options["diffusivity"] = fedjax.nnx.ConvPredictor(features, rngs=rngs, **sizes)
+        apply, tree = functional(fedjax.nnx.Diffusion(features, rngs=rngs, **options))
+
+    def run(x, p, derivative):
+        scaled = jax.tree.map(lambda leaf: p * jnp.asarray(leaf, p.dtype), tree)
+        return apply(scaled, x, derivative=derivative, **terms)
+
+    return run, x, f"{kind} layer, {_shown(terms)}"
+
+
+def _evolve(pick, shape):
+    size, kind = min(int(np.prod(shape)), 200), pick("graph", "matrix", "function", "nonlinear")
+    edges = np.stack([np.arange(size - 1), np.arange(1, size)], 1)
+    matrix = np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size)
+    operators = {
+        "graph": lambda p: fedjax.GraphLaplacian(edges, p),
+        "matrix": lambda p: p * jnp.asarray(matrix, p.dtype),
+        "function": lambda p: lambda v: p * (jnp.roll(v, 1, 0) + jnp.roll(v, -1, 0) - 2 * v),
+        "nonlinear": lambda p: fedjax.Nonlinear(lambda u: lambda v: -p * v / (1 + u**2)),
+    }
+    options = {"tau_max": 0.5, "cycles": pick(1, 3), "max_time": pick(2, 40)}
+
+    def run(u, p, derivative):
+        return fedjax.evolve(operators[kind](p), u, 2 * p, derivative=derivative, **options)
+
+    return run, random(size, 2), f"evolve, {kind}, {options}"
+
+
+def _steady_state(pick, shape):
+    known, g, kind = random(*shape, seed=3) > 0.3, random(*shape), pick("inpaint", "fast_jacobi")
+
+    def run(u, p, derivative):
+        tolerance = 1e-13 if u.dtype == np.float64 else 1e-6
+        if kind == "inpaint":
+            return fedjax.inpaint(u, known, diffusivity=g.astype(u.dtype) ** p, tolerance=tolerance)
+        options = {"diagonal": 3.0, "omega_max": 1, "tolerance": tolerance}
+        return fedjax.fast_jacobi(
+            lambda x: 3 * x - p * (jnp.roll(x, 1) + jnp.roll(x, -1)), u, **options
+        )
+
+    return run, random(*shape), kind
+
+
+def _shown(options):
+    return {name: "…" if np.ndim(value) else value for name, value in options.items()}
+
+
+def draw_subject(pick, large):
+    """The function, its first argument, and words for both."""
+    if large:
+        return _diffuse(lambda *options: pick(*options[:3]), pick(*LARGE_SHAPES))
+    draw = pick(*[_diffuse] * 5, *[_layer] * 3, _scale_space, _evolve, _steady_state)
+    return draw(pick, pick(*SHAPES))
