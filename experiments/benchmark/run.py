@@ -6,14 +6,18 @@ import platform
 from pathlib import Path
 
 import jax
+from features import features
 from gradients import first_calls, gradients
 from other_filters import other_filters
 from perona_malik import beside_medpy, peers
 from stencil import layouts, sizes
+from training import training
 
 
 def main() -> None:
     sections = {
+        "training": training,
+        "features": features,
         "gradients": gradients,
         "first-calls": first_calls,
         "medpy": beside_medpy,

@@ -51,7 +51,6 @@ def test_any_real_array_acts_as_its_float32_cast(name):
 @pytest.mark.parametrize(
     ("u", "message"),
     [
-        (np.ma.array([[1.0], [2], [3]], mask=[[0], [1], [0]]), "valid="),
         ([[1], [np.nan], [3]], "valid=|Replace"),
         ([[1], [np.inf], [3]], "valid=|Replace"),
         ([[1j], [2], [3]], "real"),

@@ -2,7 +2,7 @@ import re
 
 from helpers import ROOT, run_python
 
-LAYERS = ["_base", "_time", "_space", "_models", "_filters", "_layers"]
+LAYERS = ["_base", "_device", "_equation", "_time", "_space", "_models", "_filters", "_layers"]
 
 
 def test_importing_loads_no_flax_and_changes_no_setting():
@@ -16,7 +16,7 @@ def test_importing_loads_no_flax_and_changes_no_setting():
 
 def test_imports_point_downwards_and_at_public_jax():
     for rank, layer in enumerate(LAYERS):
-        allowed = {"_base", "_space"} if layer == "_space" else set(LAYERS[: rank + 1])
+        allowed = set(LAYERS[: rank + 1]) - ({"_time"} if layer == "_space" else set())
         for path in (ROOT / "src/fedjax" / layer).glob("*.py"):
             text = path.read_text("utf-8")
             assert set(re.findall(r"^from fedjax\.(\w+)", text, re.MULTILINE)) <= allowed, path

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from transformations.subjects import draw_subject
 
-from fedjax._space import cpu
+from fedjax._device import cpu
 
 # Each transformation maps `ours(u, p)`, its twin `loops(u, p)` and their arguments to new ones.
 
@@ -137,9 +137,9 @@ def check(seed, deep=False):
     with jax.enable_x64(dtype is np.float64):
         arguments = [jnp.asarray(x, dtype) for x in arguments]
         try:
-            with _tactics(BLOCK_BYTES=cache):
+            with _tactics(BLOCK_BYTES=cache, GROUP_BYTES=cache // 12):
                 result = np.asarray(ours(*arguments))
-            with _tactics(MIN_PIXELS=np.inf):
+            with _tactics(MIN_VALUES=np.inf):
                 expected = np.asarray(loops(*arguments))
         except Exception as error:
             error.add_note(words)

@@ -1,1 +1,1 @@
-"""Input checks and JAX plumbing that every other package uses."""
+"""Input checks, type names and pytrees, which every other package uses."""

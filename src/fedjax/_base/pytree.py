@@ -2,10 +2,12 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+
+from fedjax._base.types import Tree
 
 T = TypeVar("T")
 
@@ -63,3 +65,15 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
+
+
+def chosen(tree: Tree, flags: Sequence[bool]) -> tuple[list[Any], Callable[[list[Any]], Tree]]:
+    """The leaves whose flag is set, and a function that rebuilds `tree` around others like them."""
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = list(zip(leaves, flags, strict=True))
+
+    def rebuild(values: list[Any]) -> Tree:
+        given = iter(values)
+        return structure.unflatten([next(given) if flag else leaf for leaf, flag in pairs])
+
+    return [leaf for leaf, flag in pairs if flag], rebuild

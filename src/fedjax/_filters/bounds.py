@@ -1,21 +1,25 @@
 """Values that may be traced, with the static bounds from which the number of steps follows."""
 
-from typing import Any, NamedTuple
-
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from fedjax._base import checks, guards
+from fedjax._base import checks
+from fedjax._base.pytree import pytree
+from fedjax._base.types import Numbers, Unchecked
+from fedjax._equation import guards
 
 
-class Bounded(NamedTuple):
+@pytree
+class Bounded:
     """A time or a fidelity, and a number that it must not exceed."""
 
-    value: Any
+    value: Numbers
     bound: float
 
     @classmethod
-    def of(cls, name: str, value: Any, bound: float | None, where: Any = None) -> "Bounded":
+    def of(cls, name: str, value: Numbers, bound: float | None, where: Numbers = None) -> "Bounded":
         """Check `value` against `bound`, the argument max_`name`, or find one."""
         limit = np.inf if bound is None else checks.number(f"max_{name}", bound)
         checks.require_range(name, value, limit, where=where)
@@ -30,13 +34,20 @@ class Bounded(NamedTuple):
         counted = True if where is None or not checks.is_readable(where) else where
         return cls(value, float(np.where(counted, finite, 0).max()))
 
-    def guard(self, name: str, result: Array, sample_ndim: int | None = None) -> Array:
-        """`result`, or NaN if the value is out of range."""
-        ok = checks.in_range(self.value, self.bound)
-        return guards.guard(result, ok, f"{name} must lie in [0, max_{name}].", sample_ndim)
+    def test(self, name: str, value: Array) -> tuple[Array, str]:
+        """Where `value` keeps the bound, and the message for where it does not."""
+        ok = checks.in_range(value, jnp.asarray(self.bound, value.dtype))
+        return ok, f"{name} must lie in [0, max_{name}]."
+
+    def guarded(self, name: str, dtype: DTypeLike, batch_ndim: int = 0) -> Array:
+        """The value, or NaN for each sample in which it is out of range."""
+        value = jnp.asarray(self.value, dtype)
+        return guards.guard(value, *self.test(name, value), batch_ndim)
 
 
-def time_of(time: Any, sigma: Any, max_time: float | None, channels: int) -> Bounded:
+def time_of(
+    time: Unchecked, sigma: Unchecked, max_time: float | None, channels: int, remedy: str
+) -> Bounded:
     """The diffusion time, from whichever of `time` and `sigma` is given."""
     if (time is None) == (sigma is None):
         raise ValueError(
@@ -45,7 +56,7 @@ def time_of(time: Any, sigma: Any, max_time: float | None, channels: int) -> Bou
         )
     name = "time" if sigma is None else "sigma"
     value = checks.readable(checks.real_array(name, time if sigma is None else sigma))
-    checks.require_per_channel(name, value, channels)
+    checks.require_per_channel(name, value, channels, remedy)
     if isinstance(value, np.ndarray):
         value = value.astype(np.float64)
     else:

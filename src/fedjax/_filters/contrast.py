@@ -1,16 +1,17 @@
 """A contrast parameter from the data."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks, guards
-from fedjax._base.sharding import automatic
-from fedjax._filters.problem import NOT_GIVEN, Problem, layout_of
+from fedjax._base import checks
+from fedjax._device.sharding import automatic
+from fedjax._equation import guards
+from fedjax._filters.domain import NOT_GIVEN, grid_of, layout_of
+from fedjax._filters.problem import Problem
 from fedjax._space.grid import Boundary
 from fedjax._space.smoothing import gaussian
 
@@ -42,18 +43,17 @@ def estimate_contrast(
         >>> fedjax.estimate_contrast(3 * np.arange(100)).round(2)
         Array(3., dtype=float32)
     """
-    u = checks.float_array("u", u)
+    u, masked = checks.data("u", u)
     if checks.number("percentile", percentile) > 100:
         raise ValueError(f"percentile must lie in [0, 100], got {percentile}.")
-    layout = layout_of(u, channel_axis)
-    problem = Problem.pose(u, layout, spacing=spacing, boundary=boundary, valid=valid)
-    return _estimate(problem, float(percentile) / 100, checks.number("presmooth", presmooth))
+    problem = Problem.pose(u, grid_of(layout_of(u, channel_axis), spacing, boundary, valid, masked))
+    return _estimate(problem, u, float(percentile) / 100, checks.number("presmooth", presmooth))
 
 
 @functools.partial(jax.jit, static_argnames=("quantile", "presmooth"))
-def _estimate(problem: Problem, quantile: float, presmooth: float) -> Array:
-    def run(problem: Problem) -> Array:
-        u, grid = problem.inward(problem.u), problem.grid
+def _estimate(problem: Problem, u: Array, quantile: float, presmooth: float) -> Array:
+    def run(problem: Problem, u: Array) -> Array:
+        u, grid = problem.inward(u), problem.grid
         size = lax.stop_gradient(jnp.abs(u).max())
         size = jnp.where(size == 0, 1, size)  # Dividing by it keeps the squares within range.
         slopes = grid.gradient(gaussian(grid, u / size, presmooth))
@@ -63,17 +63,17 @@ def _estimate(problem: Problem, quantile: float, presmooth: float) -> Array:
         contrast = size * _quantile_of_roots(squares, sloping, quantile)
         return guards.guard(jnp.where(sloping.any(), contrast, 1), size < jnp.inf, _NOT_FINITE)
 
-    return automatic(run, problem, like=problem.u)
+    return automatic(run, problem, u, like=u)
 
 
 _NOT_FINITE = "u holds NaN or infinity. Mark those pixels with valid=."
 
 
-def _quantile_of_roots(squares: Array, counted: Any, quantile: float) -> Array:
+def _quantile_of_roots(squares: Array, counted: Array, quantile: float) -> Array:
     ordered = jnp.sort(jnp.where(counted, squares, jnp.inf))
     last = jnp.maximum(counted.sum() - 1, 0)
     position = quantile * last.astype(squares.dtype)
     below = jnp.floor(position)
-    pair = ordered[jnp.minimum(below.astype(jnp.int32) + jnp.arange(2), last)]
+    pair = ordered[jnp.minimum(below.astype(last.dtype) + jnp.arange(2, dtype=last.dtype), last)]
     low, high = jnp.sqrt(jnp.where(pair < jnp.inf, pair, 1))
     return low + (position - below) * (high - low)

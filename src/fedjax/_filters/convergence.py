@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from fedjax._base import checks, guards
+from fedjax._base import checks
+from fedjax._equation import guards
 from fedjax._time.schedule import MAX_CYCLE_STEPS
 from fedjax._time.solve import Solution, Stopping
 

@@ -1,19 +1,22 @@
 """Diffusion of one signal, image or volume."""
 
-import functools
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from fedjax._base import checks
-from fedjax._base.sharding import automatic
-from fedjax._filters.bounds import Bounded, time_of
-from fedjax._filters.problem import NOT_GIVEN, Problem, layout_of
+from fedjax._base.pytree import replaced
+from fedjax._filters.advance import advance
+from fedjax._filters.bounds import time_of
+from fedjax._filters.domain import NOT_GIVEN, grid_of, layout_of
+from fedjax._filters.problem import Problem
+from fedjax._models.computed import Diffusivity
 from fedjax._space.grid import Boundary
-from fedjax._time.integrate import integrate
-from fedjax._time.schedule import Derivative, Kernel, Method, Plan
+from fedjax._time.plan import Derivative, Method, Stepping
+from fedjax._time.schedule import Kernel
+
+_SEVERAL_TIMES = (
+    "Name the channels with channel_axis. For a width per axis, pass sigma=1 and "
+    "spacing=1 / np.array(widths). For a series of times, use scale_space."
+)
 
 
 def diffuse(
@@ -21,7 +24,7 @@ def diffuse(
     time: ArrayLike | None = None,
     *,
     sigma: ArrayLike | None = None,
-    diffusivity: Any = None,
+    diffusivity: Diffusivity = None,
     cycles: int = 5,
     kernel: Kernel = "box",
     method: Method = "fed",
@@ -45,7 +48,8 @@ def diffuse(
     beyond its bound gives NaN, and a message under `checkify`.
 
     Args:
-        u: One signal, image or volume; batch with `jax.vmap`.
+        u: One signal, image or volume; batch with `jax.vmap`. The mask of a NumPy masked
+            array acts as `valid`.
         time: The diffusion time: a number, or one for each channel.
         sigma: In place of `time`, the width of the Gaussian that linear diffusion would apply,
             in the units of `spacing`: time = sigma² / 2.
@@ -79,64 +83,19 @@ def diffuse(
         >>> fedjax.diffuse([1, 4, 2, 6], 1 / 3, cycles=1).round(2)
         Array([2.  , 2.33, 4.  , 4.67], dtype=float32)
     """
-    u = checks.float_array("u", u)
-    layout = layout_of(u, channel_axis)
-    duration = time_of(time, sigma, max_time, layout.channels)
+    u, masked = checks.data("u", u)
+    grid = grid_of(layout_of(u, channel_axis).for_speed(), spacing, boundary, valid, masked)
+    duration = time_of(time, sigma, max_time, grid.layout.channels, _SEVERAL_TIMES)
+    duration = replaced(duration, value=grid.layout.per_channel(duration.value))
+    stepping = Stepping(cycles, kernel, method, derivative)
     problem = Problem.pose(
         u,
-        layout,
-        diffusivity=diffusivity,
-        spacing=spacing,
-        boundary=boundary,
+        grid,
         guide=guide,
         fixed=fixed,
-        valid=valid,
         source=source,
         fidelity=fidelity,
         target=target,
-        max_diffusivity=max_diffusivity,
+        max_fidelity=max_fidelity,
     )
-    return advance(problem, duration, max_fidelity, cycles, kernel, method, derivative)
-
-
-def advance(
-    problem: Problem,
-    time: Bounded,
-    max_fidelity: float | None,
-    cycles: int,
-    kernel: Kernel,
-    method: Method,
-    derivative: Derivative,
-) -> Array:
-    """Run a checked problem for `time`."""
-    inward = problem.geometry.layout.inward
-    valid = None if problem.valid is None else inward(checks.readable(problem.valid))
-    decay = 0.0
-    if problem.fidelity is not None:
-        fidelity = inward(checks.readable(problem.fidelity))
-        decay = Bounded.of("fidelity", fidelity, max_fidelity, valid).bound
-    tau_max = 2 / (problem.radius() + decay)
-    plan = Plan.reaching(time.bound, tau_max, cycles, kernel, method, derivative)
-    result = _advance(problem, time, decay, plan)
-    if not checks.is_traced(result) and not checks.all_finite(
-        inward(checks.readable(result)), valid
-    ):
-        raise ValueError(
-            f"The result is not finite. Either a function's diffusivity left [0, max_diffusivity="
-            f"{problem.limit:g}], a smoothing width given as an array exceeds 8 pixels, or the "
-            f"data overflowed {result.dtype}. Bound the function, or scale the data down."
-        )
-    return result
-
-
-@functools.partial(jax.jit, static_argnames="plan")
-def _advance(problem: Problem, time: Bounded, max_fidelity: float, plan: Plan) -> Array:
-    def run(problem: Problem, time: Bounded, max_fidelity: float) -> Array:
-        u, grid = problem.inward(problem.u), problem.geometry
-        duration = grid.layout.per_channel(time.guard("time", jnp.asarray(time.value, u.dtype)))
-        if problem.fidelity is not None:
-            fidelity = Bounded(problem.inward(problem.fidelity), max_fidelity)
-            duration = fidelity.guard("fidelity", duration, 1 + grid.ndim)
-        return problem.outward(integrate(problem.equation(), u, duration, plan))
-
-    return automatic(run, problem, time, max_fidelity, like=problem.u)
+    return advance(problem.modelled(diffusivity, u, max_diffusivity), u, duration, stepping)

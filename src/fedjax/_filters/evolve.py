@@ -9,17 +9,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks, guards
-from fedjax._base.operator import System
-from fedjax._base.sharding import automatic
+from fedjax._base import checks
+from fedjax._base.types import Tree
+from fedjax._device.call import transposable
+from fedjax._device.sharding import automatic
+from fedjax._equation import guards
+from fedjax._equation.equation import Flow, System
 from fedjax._filters.bounds import Bounded, time_of
 from fedjax._filters.operators import as_operator, concrete_diagonal
 from fedjax._space.graph import GraphLaplacian, graph_is_sound
-from fedjax._time.integrate import Flow, integrate
-from fedjax._time.schedule import Derivative, Kernel, Method, Plan
+from fedjax._time.integrate import integrate
+from fedjax._time.plan import Derivative, Method, Plan, Schedule, Stepping
+from fedjax._time.schedule import Kernel
 
 # No stable cycle raises the norm. This leaves room for rounding and for FSI's overshoot.
 _MAX_GROWTH = 1.01
+_SEVERAL_TIMES = "The channels are the last axis of u, if it has two or more."
 _UNSTABLE = (
     "The evolution is unstable. The operator must be symmetric and negative semidefinite, "
     "with tau_max at most 2 / ρ(A), and any traced edges and weights must keep their bounds."
@@ -63,10 +68,14 @@ def evolve(
     """
     u = checks.float_array("u", u)
     checks.require_finite("u", u, "Replace those values; only diffuse takes a valid= mask.")
-    duration = time_of(checks.real_array("time", time), None, max_time, _channels(u))
+    duration = time_of(
+        checks.real_array("time", time), None, max_time, _channels(u), _SEVERAL_TIMES
+    )
     operator, radius = as_operator("operator", operator, u.astype(checks.working_dtype(u.dtype)))
     tau_max = _step_limit(tau_max, radius, concrete_diagonal(operator))
-    plan = Plan.reaching(duration.bound, tau_max, cycles, kernel, method, derivative)
+    plan = Stepping(cycles, kernel, method, derivative).plan(
+        duration.bound, tau_max, not isinstance(operator, Flow)
+    )
     result = _evolve(operator, u, duration, plan)
     if not checks.is_traced(result) and not checks.all_finite(result):
         raise ValueError(_UNSTABLE)
@@ -102,16 +111,21 @@ def _step_limit(tau_max: float | None, radius: float | None, diagonal: Any) -> f
 
 @functools.partial(jax.jit, static_argnames="plan")
 def _evolve(operator: Any, u: Array, time: Bounded, plan: Plan) -> Array:
-    def run(operator: Any, u: Array, time: Bounded) -> Array:
-        start = u.astype(checks.working_dtype(u.dtype))
-        duration = time.guard("time", jnp.asarray(time.value, start.dtype))
-        duration = duration.reshape((1,) * (u.ndim - 1) + (-1,) if duration.size > 1 else ())
+    def checked(u: Array, parameters: Tree) -> Array:
+        operator, duration = parameters
         equation = operator if isinstance(operator, Flow) else System(operator)
-        end = integrate(equation, start, duration, plan)
-        stable = _has_not_grown(*lax.stop_gradient((start, end)))
+        end = integrate(equation, u, duration, Schedule.of(plan, u.dtype))
+        stable = _has_not_grown(*lax.stop_gradient((u, end)))
         if isinstance(operator, GraphLaplacian):
             stable &= graph_is_sound(operator, len(u))
-        return guards.guard(end, stable, _UNSTABLE).astype(u.dtype)
+        return guards.guard(end, stable, _UNSTABLE)
+
+    def run(operator: Any, u: Array, time: Bounded) -> Array:
+        start = u.astype(checks.working_dtype(u.dtype))
+        duration = time.guarded("time", start.dtype)
+        duration = duration.reshape((1,) * (u.ndim - 1) + (-1,) if duration.size > 1 else ())
+        call = checked if isinstance(operator, Flow) else functools.partial(transposable, checked)
+        return call(start, (operator, duration)).astype(u.dtype)
 
     return automatic(run, operator, u, time, like=u)
 

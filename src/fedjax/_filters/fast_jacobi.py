@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from fedjax._base import checks
-from fedjax._base.operator import FunctionOperator
-from fedjax._base.sharding import automatic
+from fedjax._device.sharding import automatic
+from fedjax._equation.operator import FunctionOperator
 from fedjax._filters.convergence import reported, stopping_rule
 from fedjax._filters.operators import as_operator, concrete_diagonal
 from fedjax._space.matrix import Dense, Sparse, along_rows

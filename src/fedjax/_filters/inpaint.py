@@ -10,10 +10,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from fedjax._base import checks
-from fedjax._base.operator import System
-from fedjax._base.sharding import automatic
+from fedjax._device.sharding import automatic
+from fedjax._equation.equation import System
 from fedjax._filters.convergence import reported, stopping_rule
-from fedjax._filters.problem import NOT_GIVEN, Problem, grid_of, layout_of
+from fedjax._filters.domain import NOT_GIVEN, grid_of, layout_of
+from fedjax._filters.problem import Problem
 from fedjax._space import pyramid
 from fedjax._space.grid import Boundary, Grid
 from fedjax._space.stencil import Stencil
@@ -72,24 +73,14 @@ def inpaint(
         >>> fedjax.inpaint([1, np.nan, np.nan, 4], [True, False, False, True]).round(2)
         Array([1., 2., 3., 4.], dtype=float32)
     """
-    u, known = checks.float_array("u", u), checks.boolean_array("known", known)
-    layout = layout_of(u, channel_axis)
-    _require_data(u, known, grid_of(layout, spacing, boundary, valid))
-    problem = Problem.pose(
-        u,
-        layout,
-        diffusivity=diffusivity,
-        spacing=spacing,
-        boundary=boundary,
-        guide=guide,
-        fixed=known,
-        valid=valid,
-        max_diffusivity=max_diffusivity,
-        has_gaps=True,
-    )
+    (u, masked), known = checks.data("u", u), checks.boolean_array("known", known)
+    grid = grid_of(layout_of(u, channel_axis), spacing, boundary, valid, masked)
+    _require_data(u, known, grid)
+    problem = Problem.pose(u, grid, guide=guide, fixed=known, has_gaps=True)
+    problem = problem.modelled(diffusivity, u, max_diffusivity)
     if tolerance is None:
         tolerance = 1e-4 if problem.is_nonlinear else 1e-6
-    solution = _inpaint(problem, stopping_rule(steps, tolerance, max_cycles))
+    solution = _inpaint(problem, u, stopping_rule(steps, tolerance, max_cycles))
     return reported(solution, full_output, "Raise max_cycles, steps or tolerance.")
 
 
@@ -105,10 +96,11 @@ def _require_data(u: Any, known: Any, grid: Grid) -> None:
 
 
 @functools.partial(jax.jit, static_argnames="stopping")
-def _inpaint(problem: Problem, stopping: Stopping) -> Solution:
-    def run(problem: Problem) -> Solution:
-        grid, u = problem.grid, problem.inward(problem.u)
-        known = grid.inside(jnp.broadcast_to(grid.layout.inward(problem.fixed), u.shape)) > 0
+def _inpaint(problem: Problem, u: Array, stopping: Stopping) -> Solution:
+    def run(problem: Problem, given: Array) -> Solution:
+        grid, u = problem.grid, problem.inward(given)
+        known = jnp.broadcast_to(problem.fixed, u.shape)
+        known = known if grid.valid is None else known & grid.valid
         # Without its mean, the tolerance is relative to the variation in the data.
         axes = tuple(range(1, u.ndim))
         count = known.sum(axes, u.dtype, keepdims=True)
@@ -126,14 +118,14 @@ def _inpaint(problem: Problem, stopping: Stopping) -> Solution:
             solution = solve_nonlinear(linearise, (problem, data), guess, stopping)
         else:
             solution = solve_linear(*linearise((problem, data), guess), guess, stopping)
-        return solution._replace(value=problem.outward(solution.value + mean))
+        return solution._replace(value=problem.outward(solution.value + mean, given))
 
-    return automatic(run, problem, like=problem.u)
+    return automatic(run, problem, u, like=u)
 
 
 def _restricted(stencil: Any, free: Array, data: Array) -> tuple[Jacobi, Array]:
     """B and b for the free pixels. The other pixels, and any without links, get x = 0."""
-    degree = lax.stop_gradient(stencil.absolute_degree(free))
+    degree = lax.stop_gradient(stencil.absolute_degree() + jnp.zeros_like(free))
     # A floor far below any useful diffusivity keeps D⁻¹ finite.
     linked = free * degree > 1e-20 * degree.max()
     diagonal = jnp.where(linked, degree, jnp.where(degree.max() > 0, degree.max(), 1))

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from fedjax._base import checks
-from fedjax._base.closure import Closure
-from fedjax._base.operator import FunctionOperator, Operator, System
 from fedjax._base.pytree import pytree, static
+from fedjax._equation.closure import Closure
+from fedjax._equation.equation import Flow, System
+from fedjax._equation.operator import FunctionOperator, Operator
 from fedjax._space.graph import GraphLaplacian, graph_radius
 from fedjax._space.matrix import Dense, Sparse, as_matrix, require_symmetric
-from fedjax._time.integrate import Flow
 
 
 @pytree
@@ -60,7 +60,7 @@ def as_operator(name: str, operator: Any, u: Any) -> Checked:
     """`operator`, checked for states like `u`, which has the working type."""
     if isinstance(operator, Nonlinear):
         build = operator.build
-        closure = Closure.trace(lambda u: as_operator(name, build(u), u).operator, u, build)
+        closure = Closure.trace(name, lambda u: as_operator(name, build(u), u).operator, u)
         return Checked(Rebuilt(closure), None)
     if isinstance(operator, GraphLaplacian):
         _require_rows(name, u, None)
@@ -91,7 +91,7 @@ def _require_rows(name: str, u: Any, size: int | None) -> None:
 
 
 def _function(name: str, function: Any, u: Any) -> Operator:
-    closure = Closure.trace(lambda v: _applied(name, function, v), u, function)
+    closure = Closure.trace(name, lambda v: _applied(name, function, v), u)
     return FunctionOperator(closure)
 
 

@@ -1,15 +1,15 @@
 """The diffusion layer, without Flax."""
 
 import dataclasses
-from typing import Any
 
-import jax
-import numpy as np
 from jaxtyping import Array
 
 from fedjax._base import checks
 from fedjax._base.pytree import replaced
-from fedjax._layers.settings import Parameters, Purify, Settings, unit_interval
+from fedjax._base.types import Function, Numbers, Unchecked
+from fedjax._filters.problem import Problem
+from fedjax._layers.learned import Learned, Parameters, for_each, unit_interval
+from fedjax._layers.settings import Call, Purify, Settings, warn_of_pairing
 from fedjax._models.fields import LinkWeights
 from fedjax._models.model import Model
 from fedjax._models.perona_malik import PeronaMalik
@@ -19,69 +19,88 @@ _DEFAULT = PeronaMalik(0.25, coupled=False)
 
 
 @dataclasses.dataclass(frozen=True)
-class Constant:
-    """A pytree of concrete arrays, made hashable so that Flax takes it for configuration."""
-
-    structure: Any
-    leaves: tuple[tuple[Any, ...], ...] = dataclasses.field(repr=False)
-
-    @classmethod
-    def of(cls, tree: Any) -> "Constant":
-        if checks.is_traced(tree):
-            raise TypeError(
-                "A layer's diffusivity cannot hold traced values. "
-                "Pass it to the call instead: layer(x, diffusivity=...)."
-            )
-        arrays = map(np.asarray, jax.tree.leaves(tree))
-        return cls(jax.tree.structure(tree), tuple((a.shape, a.dtype, a.tobytes()) for a in arrays))
-
-    def value(self) -> Any:
-        arrays = [np.frombuffer(data, dtype).reshape(shape) for shape, dtype, data in self.leaves]
-        return jax.tree.unflatten(self.structure, arrays)
-
-
-@dataclasses.dataclass(frozen=True)
 class DiffusionLayer:
-    """Everything about a `Diffusion` but its parameters and its predictor."""
+    """Everything about a `Diffusion` but its parameters."""
 
     settings: Settings
-    model: Constant | None  # None if there is a predictor.
+    # A model, a fixed array, a predictor, or None for the default model.
+    diffusivity: Unchecked
 
-    @classmethod
-    def of(cls, settings: Settings, diffusivity: Any) -> "DiffusionLayer":
-        diffusivity = _DEFAULT if diffusivity is None else diffusivity
-        if callable(diffusivity) and not isinstance(diffusivity, type):
-            return cls(settings, None)
-        if not isinstance(diffusivity, Model):
-            diffusivity = checks.float_array("diffusivity", diffusivity)
-            checks.require_range("diffusivity", diffusivity, 1.0)
-        return cls(settings, Constant.of(diffusivity))
+    def __post_init__(self) -> None:
+        if not (self.predicted or isinstance(self.diffusivity, Model | None)):
+            self.__dict__.update(diffusivity=checks.float_array("diffusivity", self.diffusivity))
+            checks.require_range("diffusivity", self.diffusivity, 1.0)
 
-    def _first_contrast(self) -> Any:
-        return None if self.model is None else getattr(self.model.value(), "contrast", None)
+    @property
+    def predicted(self) -> bool:
+        return callable(self.diffusivity) and not isinstance(self.diffusivity, type | Model)
 
-    def initial(self, features: int) -> dict[str, np.ndarray]:
-        return self.settings.initial(features, self._first_contrast(), features)
+    @property
+    def model(self) -> Unchecked:
+        return _DEFAULT if self.diffusivity is None else self.diffusivity
 
-    def contrast(self, parameters: Parameters) -> Any:
-        return self.settings.contrast_from(parameters, self._first_contrast())
+    @property
+    def learned(self) -> list[Learned]:
+        """The model's numbers that are parameters."""
+        has_contrast = isinstance(self.model, Model) and hasattr(self.model, "contrast")
+        return (
+            [Learned("contrast")] if has_contrast and "contrast" not in self.settings.frozen else []
+        )
+
+    def initial(self, features: int) -> dict[str, Numbers]:
+        values = self.settings.initial(features)
+        for number in self.learned:
+            first = number.parameter(getattr(self.model, number.name), "Give the model another.")
+            values[number.key] = for_each("contrast", first, features)
+        return values
+
+    def constant(self) -> Unchecked:
+        """The diffusivity, for a module that outlives the trace in which it was built."""
+        traced = [n.name for n in self.learned if checks.is_traced(getattr(self.model, n.name))]
+        diffusivity = replaced(self.model, **dict.fromkeys(traced)) if traced else self.diffusivity
+        if checks.is_traced(diffusivity):
+            raise TypeError(
+                "What a layer's diffusivity does not learn is kept as a constant, so it cannot be "
+                "traced. Pass Python or NumPy numbers, or give it to the call: "
+                "layer(x, diffusivity=...)."
+            )
+        return diffusivity
+
+    def current(self, parameters: Parameters) -> Unchecked:
+        """The model, with the numbers that the parameters stand for."""
+        numbers = {number.name: number.value(parameters) for number in self.learned}
+        return replaced(self.model, **numbers) if numbers else self.model
+
+    def contrast(self, parameters: Parameters) -> Numbers | None:
+        return None if self.predicted else getattr(self.current(parameters), "contrast", None)
+
+    def pose(
+        self, parameters: Parameters, call: Call, features: int | None, purify: Purify
+    ) -> tuple[Numbers, Problem]:
+        x, problem = self.settings.pose(call, features)
+        diffusivity = call.diffusivity
+        if diffusivity is None and self.predicted:
+            diffusivity = _bounded(purify(self.diffusivity, lambda: problem.first_image(x)))
+        elif diffusivity is None:
+            diffusivity = self.current(parameters)
+            if self.diffusivity is None:
+                warn_of_pairing(problem, "diffusivity=PeronaMalik(0.25, coupled=True) or False")
+        elif callable(diffusivity):
+            diffusivity = purify(diffusivity, lambda: problem.first_image(x))
+        return x, problem.modelled(diffusivity, x)
 
     def apply(
-        self, parameters: Parameters, x: Any, purify: Purify, given: Any, **options: Any
+        self, parameters: Parameters, call: Call, features: int | None, purify: Purify
     ) -> Array:
-        """Diffuse a checked `x`, with the diffusivity `given` to the call if there is one."""
-        if given is not None:
-            return self.settings.run(parameters, x, given, **options)
-        if self.model is None:
-            predictor = purify(lambda: self.settings.seen(x, options))
-            return self.settings.run(parameters, x, lambda u: _bounded(predictor(u)), **options)
-        model = self.model.value()
-        if (contrast := self.contrast(parameters)) is not None:
-            model = replaced(model, contrast=contrast)
-        return self.settings.run(parameters, x, model, **options)
+        x, problem = self.pose(parameters, call, features, purify)
+        return self.settings.run(parameters, problem, x, call)
 
 
-def _bounded(prediction: Any) -> Any:
-    if isinstance(prediction, LinkWeights):
-        return LinkWeights(unit_interval(prediction.weights))
-    return prediction if isinstance(prediction, Model) else unit_interval(prediction)
+def _bounded(predictor: Function) -> Function:
+    def predict(image: Array) -> Array | Model:
+        prediction = predictor(image)
+        if isinstance(prediction, LinkWeights):
+            return LinkWeights(unit_interval(prediction.weights))
+        return prediction if isinstance(prediction, Model) else unit_interval(prediction)
+
+    return predict

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from fedjax._base import checks
-from fedjax._base.sharding import automatic
-from fedjax._filters.problem import grid_of
-from fedjax._layers.settings import Parameters, Purify, Settings, unit_interval
+from fedjax._base.types import Function, Numbers, Unchecked
+from fedjax._device.sharding import automatic
+from fedjax._filters.problem import Problem
+from fedjax._layers.learned import Learned, Parameters, unit_interval
+from fedjax._layers.settings import Call, Purify, Settings, warn_of_pairing
 from fedjax._models.filter_bank import FilterBank
 from fedjax._space.filter_bank import correlate, cosine_filters, normalised, whole_windows
-from fedjax._space.layout import Layout
+from fedjax._space.grid import Grid
 
 # Between the responses of 5×5 filters to noise in a photograph and to unit-variance features.
 _CONTRAST = 0.05
@@ -23,12 +24,13 @@ _CONTRAST = 0.05
 
 @dataclasses.dataclass(frozen=True)
 class FilterLayer:
-    """Everything about a `FilterDiffusion` but its parameters and its predictor."""
+    """Everything about a `FilterDiffusion` but its parameters."""
 
     settings: Settings
     filters: int | None
     kernel_size: int
-    predicted: bool
+    predictor: Function | None
+    coupled: bool | None
 
     def __post_init__(self) -> None:
         size = checks.whole_number("kernel_size", self.kernel_size, 3)
@@ -39,63 +41,76 @@ class FilterLayer:
         filters = size**self.settings.ndim - 1 if self.filters is None else self.filters
         self.__dict__.update(filters=checks.whole_number("filters", filters, 1))
 
-    def initial(self, features: int) -> dict[str, np.ndarray]:
+    def initial(self, features: int) -> dict[str, Numbers]:
         filters = self.filters or 0
         cosines = cosine_filters(self.kernel_size, self.settings.ndim)
         # Filters beyond the basis start as fixed random mixtures of it.
         count = cosines.shape[-1]
         mixing = np.random.default_rng(0).normal(0, count**-0.5, (count, filters))
         kernel = np.concatenate([cosines, cosines @ mixing], -1)[..., :filters]
-        contrast = None if self.predicted else _CONTRAST
-        return {"kernel": kernel, **self.settings.initial(features, contrast, filters)}
+        values = {"kernel": kernel, **self.settings.initial(features)}
+        if self.predictor is None and "contrast" not in self.settings.frozen:
+            values[Learned("contrast").key] = np.full(filters, np.log(_CONTRAST))
+        return values
 
-    def contrast(self, parameters: Parameters) -> Any:
-        return self.settings.contrast_from(parameters, None if self.predicted else _CONTRAST)
+    def contrast(self, parameters: Parameters) -> Numbers | None:
+        if self.predictor is not None:
+            return None
+        frozen = "contrast" in self.settings.frozen
+        return np.asarray(_CONTRAST) if frozen else Learned("contrast").value(parameters)
 
-    def responses(self, parameters: Parameters, x: Any, valid: Any = None) -> Array:
-        x = self.settings.checked(x)
-        valid = None if valid is None else checks.boolean_array("valid", valid)
-        layout = self.settings.layout(x)
-        return _responses(parameters["kernel"], x, valid, layout, self.settings.boundary)
+    def responses(self, parameters: Parameters, x: Unchecked, valid: Unchecked) -> Array:
+        x, grid = self.settings.domain(Call(x, valid=valid), None, fast=False)
+        return _responses(parameters["kernel"], x, grid)
 
-    def apply(
-        self, parameters: Parameters, x: Any, purify: Purify, given: Any, **options: Any
-    ) -> Array:
-        """Diffuse a checked `x`, with the diffusivity `given` to the call if there is one."""
-        kernel = _normalised(parameters["kernel"], checks.working_dtype(x.dtype))
+    def pose(
+        self, parameters: Parameters, call: Call, features: int | None, purify: Purify
+    ) -> tuple[Numbers, Problem]:
+        x, problem = self.settings.pose(call, features, fast=False)
+        kernel = _normalised(parameters["kernel"], problem.dtype)
 
-        def bank(g: Any) -> FilterBank:
+        def bank(g: Numbers) -> FilterBank:
             features, filters = x.shape[-1], kernel.shape[-1]
             if g.ndim > 1 and g.shape[-1] == features * filters:
                 g = g.reshape(*g.shape[:-1], features, filters)
-            return FilterBank(kernel, diffusivity=g)
+            return FilterBank(kernel, given=g)
 
-        def responses(image: Any) -> Array:
-            return self.responses(parameters, image, options.get("valid"))
+        def responses(image: Array) -> Array:
+            grid = problem.grid.under(problem.seen.inward(image))
+            grid = Grid.of(problem.seen, grid.spacing, grid.frame.periodic, grid.valid)
+            return _responses(parameters["kernel"], image, grid)
 
-        model: Any
+        given = self.predictor if call.diffusivity is None else call.diffusivity
+        if callable(given):
+            predict = purify(given, lambda: responses(problem.first_image(x)))
+            return x, problem.modelled(lambda u: bank(unit_interval(predict(responses(u)))), x)
         if given is not None:
-            model = bank(checks.float_array("diffusivity", given))
-        elif self.predicted:
-            predictor = purify(lambda: responses(self.settings.seen(x, options)))
-            model = lambda image: bank(unit_interval(predictor(responses(image))))  # noqa: E731
-        else:
-            model = FilterBank(kernel, contrast=self.contrast(parameters))
-        return self.settings.run(parameters, x, model, **options)
+            return x, problem.modelled(bank(checks.float_array("diffusivity", given, gaps=True)), x)
+        if self.coupled is None:
+            warn_of_pairing(problem, "coupled=True or False")
+        model = FilterBank(kernel, self.contrast(parameters), coupled=bool(self.coupled))
+        return x, problem.modelled(model, x)
+
+    def apply(
+        self, parameters: Parameters, call: Call, features: int | None, purify: Purify
+    ) -> Array:
+        x, problem = self.pose(parameters, call, features, purify)
+        return self.settings.run(parameters, problem, x, call)
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
-def _normalised(kernel: Array, dtype: Any) -> Array:
+def _normalised(kernel: Array, dtype: np.dtype) -> Array:
     return automatic(lambda kernel: normalised(kernel.astype(dtype)), kernel, like=kernel)
 
 
-@functools.partial(jax.jit, static_argnames=("layout", "boundary"))
-def _responses(kernel: Array, x: Array, valid: Any, layout: Layout, boundary: Any) -> Array:
-    def run(kernel: Array, x: Array, valid: Any) -> Array:
-        grid, dtype = grid_of(layout, 1.0, boundary, valid), checks.working_dtype(x.dtype)
+@jax.jit
+def _responses(kernel: Array, x: Array, grid: Grid) -> Array:
+    def run(kernel: Array, x: Array, grid: Grid) -> Array:
+        layout, dtype = grid.layout, checks.working_dtype(x.dtype)
         image = grid.inside(layout.inward(x).astype(dtype))
-        responses = correlate(image, normalised(kernel.astype(dtype)), grid.periodic)
+        responses = correlate(image, normalised(kernel.astype(dtype)), grid.frame.periodic)
         responses = jnp.where(whole_windows(grid, len(kernel))[..., None], responses, 0)
-        return jnp.moveaxis(responses, layout.batch_ndim, -2).reshape(*x.shape[:-1], -1)
+        responses = jnp.moveaxis(responses, layout.batch_ndim, -2)
+        return responses.reshape(*responses.shape[:-2], -1)
 
-    return automatic(run, kernel, x, valid, like=x).astype(x.dtype)
+    return automatic(run, kernel, x, grid, like=x).astype(x.dtype)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,14 @@ from jax import lax
 from jaxtyping import Array
 
 from fedjax._base import checks
-from fedjax._base.sharding import automatic
-from fedjax._layers.settings import Parameters, checked_input
+from fedjax._base.types import Function, Numbers, Unchecked
+from fedjax._device.sharding import automatic
+from fedjax._layers.learned import Parameters
+from fedjax._layers.settings import checked_input
 from fedjax._models.fields import LinkWeights, Tensor
 
 Output = Literal["scalar", "links", "tensor"]
+Prediction = Array | LinkWeights | Tensor
 
 # Larger entries in a tensor's factor would let rounding push an eigenvalue past 1.
 _MAX_FACTOR = 10.0
@@ -35,7 +38,7 @@ class Network:
             checks.whole_number(name, getattr(self, name), 1)
         checks.require_choice("output", self.output, get_args(Output))
 
-    def initializers(self, features: int) -> dict[str, tuple[Any, tuple[int, ...]]]:
+    def initializers(self, features: int) -> dict[str, tuple[Function, tuple[int, ...]]]:
         """Each parameter's initializer and shape."""
         outputs = 1 if self.output == "scalar" else self.ndim**2
         widths = [
@@ -43,7 +46,7 @@ class Network:
             *[self.hidden] * self.depth,
             outputs,
         ]
-        entries: dict[str, tuple[Any, tuple[int, ...]]] = {}
+        entries: dict[str, tuple[Function, tuple[int, ...]]] = {}
         for index, pair in enumerate(itertools.pairwise(widths)):
             # A small last layer starts the diffusivity near 1/2, where it learns fastest.
             scale = 2.0 if index < self.depth else 0.1
@@ -52,7 +55,9 @@ class Network:
             entries[f"bias_{index}"] = jax.nn.initializers.zeros, pair[1:]
         return entries
 
-    def apply(self, parameters: Parameters, x: Any, features: int | None = None) -> Any:
+    def apply(
+        self, parameters: Parameters, x: Unchecked, features: int | None = None
+    ) -> Prediction:
         values = _predict(self, dict(parameters), checked_input(x, self.ndim, features))
         if self.output == "tensor":
             return Tensor(values.reshape(*values.shape[:-1], self.ndim, self.ndim))
@@ -89,9 +94,9 @@ def _tensor(values: Array, ndim: int) -> Array:
     """
     entries = jnp.unstack(_MAX_FACTOR * jnp.tanh(values / _MAX_FACTOR), axis=-1)
     axes = range(ndim)
-    tensor: dict[tuple[int, int], Any] = dict.fromkeys(itertools.product(axes, axes), 0.0)
+    tensor: dict[tuple[int, int], Numbers] = dict.fromkeys(itertools.product(axes, axes), 0.0)
     for k in axes:
-        column = [entries[a * ndim + k] + (a == k) for a in axes]
+        column = [entries[a * ndim + k] + float(a == k) for a in axes]
         rest = [column[a] - sum(tensor[a, b] * column[b] for b in axes) for a in axes]
         size = 1 + sum(rest[a] * column[a] for a in axes)
         tensor = {(a, b): entry + rest[a] * rest[b] / size for (a, b), entry in tensor.items()}

@@ -1,141 +1,162 @@
-"""What every layer has: a learned time, a learned contrast, and a way to run."""
+"""What every layer has: a learned time, and a way to run on a batch."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, get_args
+from collections.abc import Callable
+from typing import NamedTuple, Self, get_args
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from fedjax._base import checks
+from fedjax._base.types import Function, Numbers, Unchecked
+from fedjax._filters.advance import advance
 from fedjax._filters.bounds import Bounded
-from fedjax._filters.diffuse import advance
-from fedjax._filters.problem import Problem, checked_spacing, grid_of
-from fedjax._space.grid import Boundary
+from fedjax._filters.domain import checked_spacing, grid_of
+from fedjax._filters.problem import Problem
+from fedjax._layers.learned import Learned, Parameters, for_each
+from fedjax._space.grid import Boundary, Grid
 from fedjax._space.layout import Layout
-from fedjax._time.schedule import Derivative, Method
+from fedjax._time.plan import Derivative, Method, Stepping
 
-Parameters = Mapping[str, Array]
-Predictor = Callable[[Array], Any]
-# Makes the layer's Flax module a pure function, given a way to get its first input.
-Purify = Callable[[Callable[[], Any]], Predictor]
+# Makes a Flax module a pure function, given a way to get its first input.
+Purify = Callable[[Function, Callable[[], Array]], Function]
 
-# Keeps 1/contrast² and its derivative within float32.
-_MAX_LOG_CONTRAST = 20.0
+
+class Call(NamedTuple):
+    """The arguments of one call of a layer."""
+
+    x: Unchecked
+    diffusivity: Unchecked = None
+    time: Unchecked = None
+    guide: Unchecked = None
+    fixed: Unchecked = None
+    valid: Unchecked = None
+    source: Unchecked = None
+    fidelity: Unchecked = None
+    target: Unchecked = None
+    max_fidelity: float | None = None
+    derivative: Derivative = "reversed"
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
-    """The static arguments of a layer."""
+class Timing:
+    """A layer's time: one for each feature, and learned unless it is `frozen`."""
 
-    ndim: int
-    time: Any
-    max_time: float
-    frozen: str | tuple[str, ...]
-    cycles: int
-    method: Method
-    spacing: Any
-    boundary: Boundary
-    dtype: Any
+    time: Unchecked = None
+    max_time: float = 8.0
+    frozen: str | tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        ndim = checks.whole_number("ndim", self.ndim, 1)
-        checks.whole_number("cycles", self.cycles, 1)
-        checks.require_choice("method", self.method, get_args(Method))
-        if self.dtype is not None and not jnp.issubdtype(self.dtype, jnp.floating):
-            raise TypeError(f"dtype must be a floating type or None, got {self.dtype}.")
-        checks.require_choice("boundary", self.boundary, get_args(Boundary))
-        frozen = (self.frozen,) if isinstance(self.frozen, str) else tuple(self.frozen)
+        frozen = names(self.frozen)
         for name in frozen:
             checks.require_choice("frozen", name, ("contrast", "time"))
         max_time = checks.number("max_time", self.max_time, positive=True)
-        time = np.asarray(
-            checks.real_array("time", max_time / 4 if self.time is None else self.time)
-        )
+        time = checks.real_array("time", max_time / 4 if self.time is None else self.time)
         checks.require_range("time", time, max_time)
-        if "time" not in frozen and not np.all((time > 0) & (time < max_time)):
-            raise ValueError(
-                f"A learned time must start strictly between 0 and max_time={max_time:g}, got "
-                f"{self.time}. Raise max_time, or pass frozen='time'."
+        if not checks.is_traced(time):
+            time = tuple(np.asarray(time, float).tolist()) if time.ndim else float(time)
+        self.__dict__.update(time=time, frozen=frozen, max_time=max_time)
+
+    @classmethod
+    def of(cls, module: object) -> Self:
+        """The settings that are attributes of `module`."""
+        fields = [field.name for field in dataclasses.fields(cls)]
+        return cls(**{name: getattr(module, name) for name in fields if hasattr(module, name)})
+
+    def attributes(self) -> dict[str, object]:
+        """The settings, for a module that outlives the trace in which it was built."""
+        if checks.is_traced(self.time) and "time" in self.frozen:
+            raise TypeError(
+                "A frozen time is kept as a constant, so it cannot be traced. "
+                "Pass Python or NumPy numbers, or give it to the call: layer(x, time=...)."
             )
-        spacing = checked_spacing(self.spacing, ndim)
-        self.__dict__.update(
-            time=_as_static(time), frozen=frozen, spacing=spacing, max_time=max_time
-        )
+        return {**vars(self), "time": None if checks.is_traced(self.time) else self.time}
 
-    def initial(self, features: int, contrast: Any, contrasts: int) -> dict[str, np.ndarray]:
-        """The first values of the time and of so many `contrasts`, unless they are frozen."""
-        features, time = checks.whole_number("features", features, 1), np.asarray(self.time)
-        checks.require_per_channel("time", time, features)
-        values = {}
-        if "time" not in self.frozen:
-            values["time_logit"] = np.full(features, np.log(time / (self.max_time - time)))
-        if contrast is not None and "contrast" not in self.frozen:
-            checks.require_per_channel("contrast", np.asarray(contrast), contrasts)
-            values["log_contrast"] = np.full(contrasts, np.log(contrast))
-        return values
+    def initial(self, features: int) -> dict[str, Numbers]:
+        features = checks.whole_number("features", features, 1)
+        time = for_each("time", checks.real_array("time", self.time), features)
+        if "time" in self.frozen:
+            return {}
+        learned = Learned("time", self.max_time)
+        return {learned.key: learned.parameter(time, "Raise max_time, or pass frozen='time'.")}
 
-    def time_from(self, parameters: Parameters) -> Any:
-        if "time_logit" not in parameters:
-            return np.asarray(self.time, float)
-        return self.max_time * jax.nn.sigmoid(_tamed(parameters["time_logit"]))
+    def time_from(self, parameters: Parameters) -> Numbers:
+        if "time" in self.frozen:
+            return checks.real_array("time", self.time)
+        return Learned("time", self.max_time).value(parameters)
 
-    def contrast_from(self, parameters: Parameters, initial: Any) -> Any:
-        if "log_contrast" not in parameters:
-            return None if initial is None else np.asarray(initial, float)
-        logarithm = _tamed(parameters["log_contrast"])
-        return jnp.exp(jnp.clip(logarithm, -_MAX_LOG_CONTRAST, _MAX_LOG_CONTRAST))
+    def duration(self, parameters: Parameters, given: Unchecked, shape: tuple[int, ...]) -> Bounded:
+        """The time of a call, with as many axes as `shape`, against which it broadcasts."""
+        if given is None:
+            time = self.time_from(parameters)
+            constant = "time" in self.frozen and not checks.is_traced(time)
+            bound = float(time.max()) if constant else self.max_time
+        else:
+            time, bound = checks.float_array("time", given), self.max_time
+            checks.require_range("time", time, bound)
+        sizes = (1,) * (len(shape) - time.ndim) + tuple(time.shape)
+        if time.ndim > len(shape) or any(
+            n not in (1, m) for n, m in zip(sizes, shape, strict=True)
+        ):
+            raise ValueError(
+                f"time has shape {time.shape}, which does not broadcast against (*batch, features)"
+                f" = {shape}. For one time per sample, pass time[..., None]."
+            )
+        return Bounded(time.reshape(sizes), bound)
 
-    def checked(self, x: Any, features: int | None = None) -> Any:
-        """The input as a floating array of the layer's type."""
+
+@dataclasses.dataclass(frozen=True)
+class Settings(Timing):
+    """The static arguments of a layer on a grid."""
+
+    ndim: int = 2
+    cycles: int = 5
+    method: Method = "fed"
+    spacing: float | tuple[float, ...] = 1.0
+    boundary: Boundary = "reflect"
+    dtype: DTypeLike | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        ndim = checks.whole_number("ndim", self.ndim, 1)
+        self.stepping()
+        if self.dtype is not None and not jnp.issubdtype(self.dtype, jnp.floating):
+            raise TypeError(f"dtype must be a floating type or None, got {self.dtype}.")
+        checks.require_choice("boundary", self.boundary, get_args(Boundary))
+        self.__dict__.update(spacing=checked_spacing(self.spacing, ndim))
+
+    def stepping(self, derivative: Derivative = "reversed") -> Stepping:
+        return Stepping(self.cycles, "box", self.method, derivative)
+
+    def domain(self, call: Call, features: int | None, fast: bool = True) -> tuple[Numbers, Grid]:
+        """The input as a floating array of the layer's type, and its grid."""
+        x, masked = checks.data("x", call.x)
         x = checked_input(x, self.ndim, features)
-        return x if self.dtype is None else x.astype(self.dtype)
+        layout = Layout(tuple(x.shape), x.ndim - 1, x.ndim - 1 - self.ndim)
+        layout = layout.for_speed() if fast else layout
+        grid = grid_of(layout, self.spacing, self.boundary, call.valid, masked)
+        return x if self.dtype is None else x.astype(self.dtype), grid
 
-    def layout(self, x: Any) -> Layout:
-        return Layout(tuple(x.shape), x.ndim - 1, x.ndim - 1 - self.ndim)
+    def pose(self, call: Call, features: int | None, fast: bool = True) -> tuple[Numbers, Problem]:
+        x, grid = self.domain(call, features, fast)
+        terms = "guide", "fixed", "source", "fidelity", "target", "max_fidelity"
+        return x, Problem.pose(x, grid, **{name: getattr(call, name) for name in terms})
 
-    def seen(self, x: Any, options: Mapping[str, Any]) -> Array:
-        """The image that a predictor reads first: the guide or `x`, zero at invalid pixels."""
-        layout, guide = self.layout(x), options.get("guide")
-        image = x if guide is None else checks.float_array("guide", guide)
-        grid = grid_of(layout, self.spacing, self.boundary, options.get("valid"))
-        image = image[..., None] if image.ndim == x.ndim - 1 else image
-        layout = layout.of_guide(image.shape)
-        image = layout.inward(jnp.asarray(image, checks.working_dtype(x.dtype)))
-        return layout.outward(grid.under(image).inside(image))
-
-    def run(
-        self,
-        parameters: Parameters,
-        x: Any,
-        diffusivity: Any,
-        *,
-        guide: Any = None,
-        fixed: Any = None,
-        valid: Any = None,
-        source: Any = None,
-        fidelity: Any = None,
-        target: Any = None,
-        max_fidelity: float | None = None,
-        derivative: Derivative = "reversed",
-    ) -> Array:
-        """Diffuse a checked batch for the layer's time."""
-        if guide is not None and np.ndim(guide) == x.ndim - 1:
-            guide = checks.real_array("guide", guide)[..., None]
-        images = {"guide": guide, "fixed": fixed, "valid": valid}
-        terms = {"source": source, "fidelity": fidelity, "target": target}
-        domain = {"spacing": self.spacing, "boundary": self.boundary}
-        problem = Problem.pose(
-            x, self.layout(x), diffusivity=diffusivity, **images, **terms, **domain
-        )
-        bound = float(np.max(self.time)) if "time" in self.frozen else self.max_time
-        time = Bounded(self.time_from(parameters), bound)
-        return advance(problem, time, max_fidelity, self.cycles, "box", self.method, derivative)
+    def run(self, parameters: Parameters, problem: Problem, x: Numbers, call: Call) -> Array:
+        """Diffuse a checked batch for the layer's time, or for the call's."""
+        layout = problem.grid.layout
+        time = self.duration(parameters, call.time, (*layout.batch, layout.channels))
+        time = Bounded(layout.per_channel(time.value), time.bound)
+        return advance(problem, x, time, self.stepping(call.derivative))
 
 
-def checked_input(x: Any, ndim: int, features: int | None) -> Any:
+def names(value: str | tuple[str, ...]) -> tuple[str, ...]:
+    return (value,) if isinstance(value, str) else tuple(value)
+
+
+def checked_input(x: Unchecked, ndim: int, features: int | None) -> Numbers:
     x = checks.float_array("x", x)
     if x.ndim <= ndim or features not in (None, x.shape[-1]):
         raise ValueError(
@@ -146,16 +167,12 @@ def checked_input(x: Any, ndim: int, features: int | None) -> Any:
     return x
 
 
-def _as_static(values: Any) -> Any:
-    """Concrete numbers in a hashable form."""
-    values = np.asarray(values, float)
-    return tuple(values.tolist()) if values.ndim else float(values)
-
-
-def _tamed(parameter: Array) -> Array:
-    return jnp.nan_to_num(parameter.astype(checks.working_dtype(parameter.dtype)))
-
-
-def unit_interval(values: Any) -> Array:
-    """A network's output, forced into [0, 1]."""
-    return jnp.clip(_tamed(jnp.asarray(values)), 0, 1)
+def warn_of_pairing(problem: Problem, remedy: str) -> None:
+    """For a layer whose user has not said whether the features share the guide's edges."""
+    channels = problem.seen.channels
+    if problem.guide is not None and channels == problem.grid.layout.channels and channels != 1:
+        checks.warn(
+            f"The guide has as many channels as there are features, {channels}, so each feature "
+            "follows its own channel alone. With any other number, all would follow all. "
+            f"Say which you mean with {remedy}."
+        )

@@ -1,15 +1,16 @@
 """Tensor diffusion that smooths along lines and flow-like texture."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks, guards
+from fedjax._base import checks
 from fedjax._base.pytree import is_number, pytree, static, static_if
+from fedjax._base.types import Numbers
+from fedjax._equation import guards
 from fedjax._models.model import Model, checked_contrast, checked_width
 from fedjax._models.structure import structure_tensor
 from fedjax._space.grid import Grid
@@ -59,7 +60,7 @@ class CoherenceEnhancing(Model):
             integration=checked_width("integration", self.integration),
         )
 
-    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
         if grid.ndim not in (2, 3):
             raise ValueError(
                 f"CoherenceEnhancing needs 2 or 3 spatial axes, but u has {grid.ndim}. "
@@ -81,7 +82,7 @@ class CoherenceEnhancing(Model):
         alpha = guards.guard(alpha, checks.in_range(alpha, 1), "alpha must lie in [0, 1].")
         strength = (1 - alpha) * jnp.exp(-1 / coherence)
         return tensor_stencil(
-            grid, {k: alpha * (k[0] == k[1]) + strength * along[k] for k in along}
+            grid, {k: alpha * float(k[0] == k[1]) + strength * along[k] for k in along}
         )
 
 
@@ -93,13 +94,13 @@ def _direction(deviator: Components, ndim: int) -> tuple[Array, Components]:
     # Dividing by the size first keeps the squares within range.
     size = lax.stop_gradient(1 + sum(jnp.abs(entry) for entry in deviator.values()))
     deviator = {key: entry / size for key, entry in deviator.items()}
-    squares: Any = ndim * sum((2 - (a == b)) * entry**2 for (a, b), entry in deviator.items())
+    squares: Numbers = ndim * sum((2 - (a == b)) * entry**2 for (a, b), entry in deviator.items())
     squares = jnp.maximum(squares, _LEAST_COHERENCE / size**2)
     coherence = squares * jnp.minimum(size, 1e9) ** 2
     # Scaled so that the eigenvalues lie in [−1, 1].
     unit = {k: s * lax.rsqrt(squares * (ndim - 1) / ndim**2) for k, s in deviator.items()}
     if ndim == 2:
-        return coherence, {(a, b): ((a == b) - s) / 2 for (a, b), s in unit.items()}
+        return coherence, {(a, b): (float(a == b) - s) / 2 for (a, b), s in unit.items()}
     # This cubic is 1 at −1 and −1/2, the least eigenvalues of a line and a plane, and 0 at
     # 1/2 and 1. Each pass of 3p² − 2p³ pushes the values between towards 0 or 1.
     cube = product(product(unit, unit), unit)

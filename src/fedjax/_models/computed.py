@@ -1,20 +1,24 @@
 """Whatever a user passes as `diffusivity`, as a model."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from fedjax._base import checks
-from fedjax._base.closure import Closure
-from fedjax._base.operator import Operator
 from fedjax._base.pytree import pytree, static
+from fedjax._base.types import Numbers, Unchecked
+from fedjax._equation.closure import Closure
+from fedjax._equation.operator import Operator
 from fedjax._models.fields import Isotropic, Linear
 from fedjax._models.model import Model
 from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
 
+Diffusivity: TypeAlias = ArrayLike | Model | Callable[[Array], ArrayLike | Model] | None
 
-def as_model(diffusivity: Any, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
+
+def as_model(diffusivity: Unchecked, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
     """The checked model for `diffusivity`. The arguments are those of `Model.prepared`."""
     if diffusivity is None:
         return Linear()
@@ -26,10 +30,10 @@ def as_model(diffusivity: Any, grid: Grid, limit: float, u: Any, seen: Any) -> M
             "Pass a model such as PeronaMalik(contrast, function='rational')."
         )
     if not callable(diffusivity):
-        field = Isotropic(checks.float_array("diffusivity", diffusivity))
+        field = Isotropic(checks.float_array("diffusivity", diffusivity, gaps=True))
         return field.prepared(grid, limit, u, seen)
     function = Closure.trace(
-        lambda x: as_model(diffusivity(x), grid, limit, u, x), seen, diffusivity
+        "diffusivity", lambda x: as_model(diffusivity(x), grid, limit, u, seen), seen
     )
     return _Computed(function, grid.layout.of_guide(seen.shape))
 
@@ -41,8 +45,14 @@ class _Computed(Model):
     function: Closure
     layout: Layout = static()
 
+    @property
+    def reach(self) -> int | None:
+        return self.function.result.reach
+
     def radius(self, grid: Grid, limit: float) -> float:
         return self.function.result.radius(grid, limit)
 
     def operator(self, image: Array, grid: Grid, limit: float) -> Operator:
-        return self.function(self.layout.outward(image)).operator(image, grid, limit)
+        return self.function(self.layout.outward(grid.frame.unpack(image))).operator(
+            image, grid, limit
+        )

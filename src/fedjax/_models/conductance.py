@@ -1,14 +1,15 @@
 """The functions g(r) that lower the diffusivity at edges, with r = (gradient / contrast)²."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from fedjax._base import checks
-from fedjax._base.closure import Closure
+from fedjax._base.types import Numbers, Unchecked
+from fedjax._equation.closure import Closure
 from fedjax._models.fields import OUT_OF_RANGE
 from fedjax._space.grid import Grid
 
@@ -32,31 +33,31 @@ NAMED: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def require_conductance(function: Any) -> None:
+def require_conductance(function: Unchecked) -> None:
     if not callable(function):
         checks.require_choice("function", function, NAMED)
 
 
-def is_untraced(function: Any) -> bool:
+def is_untraced(function: Unchecked) -> bool:
     return not isinstance(function, Closure)
 
 
-def traced(function: Any, u: Any) -> Any:
+def traced(function: Unchecked, u: Numbers) -> Numbers:
     """A name as it is, and a function of the user's traced for arrays like `u`."""
     if isinstance(function, str | Closure):
         return function
-    return Closure.trace(lambda r: jnp.broadcast_to(function(r), r.shape), u, function)
+    return Closure.trace("function", lambda r: jnp.broadcast_to(function(r), r.shape), u)
 
 
-def bound(function: Any, limit: float) -> float:
+def bound(function: Unchecked, limit: float) -> float:
     return 1.0 if isinstance(function, str) else limit
 
 
-def conduct(function: Any, ratio: Array, grid: Grid, limit: float) -> Array:
+def conduct(function: Unchecked, ratio: Array, grid: Grid, limit: float) -> Array:
     """g(ratio), for a `traced` function."""
     if isinstance(function, str):
         return NAMED[function](ratio)
-    layout = grid.layout
-    whole = jnp.broadcast_to(ratio, (*layout.batch, layout.channels, *layout.spatial))
-    g = layout.inward(function(layout.outward(whole))).astype(ratio.dtype)
+    layout, ratio = grid.layout, grid.frame.unpack(ratio)
+    whole = jnp.broadcast_to(layout.outward(ratio), layout.shape)
+    g = grid.enter(layout.inward(function(whole)), ratio)
     return grid.guard(g, checks.in_range(g, limit), OUT_OF_RANGE)

@@ -1,11 +1,10 @@
 """Tensor diffusion that smooths along edges, but not across them."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from fedjax._base.pytree import is_number, pytree, replaced, static, static_if
+from fedjax._base.types import Numbers
 from fedjax._models import conductance
 from fedjax._models.conductance import Conductance
 from fedjax._models.model import Model, checked_contrast, checked_width
@@ -46,7 +45,7 @@ class EdgeEnhancing(Model):
             presmooth=checked_width("presmooth", self.presmooth),
         )
 
-    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
         return replaced(self, function=conductance.traced(self.function, u))
 
     def radius(self, grid: Grid, limit: float) -> float:
@@ -57,5 +56,5 @@ class EdgeEnhancing(Model):
         # (1 − g) / r has a limit at 0; this floor reaches it to within rounding in D.
         ratio = jnp.maximum(trace(structure), jnp.finfo(image.dtype).eps ** 0.5)
         loss = 1 - conductance.conduct(self.function, ratio, grid, limit)
-        tensor = {(a, b): (a == b) - loss * (j / ratio) for (a, b), j in structure.items()}
+        tensor = {(a, b): float(a == b) - loss * (j / ratio) for (a, b), j in structure.items()}
         return tensor_stencil(grid, tensor)

@@ -1,16 +1,17 @@
 """Diffusivities given outright: a number per pixel, a number per link, or a tensor."""
 
 import itertools
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from fedjax._base import checks
-from fedjax._base.pytree import pytree
+from fedjax._base.pytree import pytree, replaced
+from fedjax._base.types import Numbers, Offset
 from fedjax._models.model import Model
-from fedjax._space.grid import Grid, Offset
+from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
 from fedjax._space.tensor import Components, is_positive_definite, tensor_stencil, upper_triangle
 
@@ -32,15 +33,15 @@ class _Field(Model):
 class Isotropic(_Field):
     """One diffusivity for all pixels, or one for each."""
 
-    diffusivity: Any
+    values: Numbers
 
-    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
-        g = grid.layout.inward(checks.readable(self.diffusivity), "diffusivity")
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
+        g = grid.layout.inward(checks.readable(self.values), "diffusivity")
         checks.require_range("diffusivity", g, limit, where=grid.valid)
-        return self
+        return Isotropic(g)
 
     def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
-        g = grid.layout.inward(jnp.asarray(self.diffusivity, image.dtype), "diffusivity")
+        g = grid.enter(self.values, image)
         g = grid.inside(g) if g.size != 1 else g
         return Stencil.isotropic(grid, grid.guard(g, checks.in_range(g, limit), OUT_OF_RANGE))
 
@@ -79,7 +80,7 @@ class LinkWeights(_Field):
     weights: ArrayLike
 
     def __post_init__(self) -> None:
-        self.__dict__.update(weights=checks.float_array("weights", self.weights))
+        self.__dict__.update(weights=checks.float_array("weights", self.weights, gaps=True))
 
     def _offsets(self, grid: Grid) -> tuple[Offset, ...]:
         shape = np.shape(self.weights)
@@ -95,24 +96,24 @@ class LinkWeights(_Field):
         ]
         return (*grid.axes, *diagonals)[: shape[-1]]
 
-    def _links(self, weights: Any, grid: Grid) -> dict[Offset, Any]:
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
         offsets = self._offsets(grid)
-        weights = grid.layout.inward(weights, "weights", (len(offsets),))
-        return {offset: weights[..., i] for i, offset in enumerate(offsets)}
-
-    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
-        for weight in self._links(checks.readable(self.weights), grid).values():
-            checks.require_range("diffusivity", weight, limit, where=grid.valid)
-        return self
+        weights = grid.layout.inward(checks.readable(self.weights), "weights", (len(offsets),))
+        if checks.is_readable((weights, grid.valid)):
+            for i, offset in enumerate(offsets):
+                with jax.ensure_compile_time_eval():
+                    is_open = grid.is_open(offset)
+                checks.require_range("diffusivity", weights[..., i], limit, where=is_open)
+        return replaced(self, weights=weights)
 
     def radius(self, grid: Grid, limit: float) -> float:
         return limit * grid.radius(self._offsets(grid))
 
     def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
-        links = self._links(jnp.asarray(self.weights, image.dtype), grid)
-        links = {
-            o: grid.guard(w, checks.in_range(w, limit), OUT_OF_RANGE) for o, w in links.items()
-        }
+        links, weights = {}, jnp.asarray(self.weights)
+        for i, offset in enumerate(self._offsets(grid)):
+            w = jnp.where(grid.is_open(offset), grid.enter(weights[..., i], image), 0)
+            links[offset] = grid.guard(w, checks.in_range(w, limit), OUT_OF_RANGE)
         return Stencil.conducting(grid, links)
 
 
@@ -136,18 +137,17 @@ class Tensor(_Field):
     field: ArrayLike
 
     def __post_init__(self) -> None:
-        field = checks.float_array("field", self.field)
+        field = checks.float_array("field", self.field, gaps=True)
         if field.ndim < 2 or field.shape[-1] != field.shape[-2]:
             raise ValueError(f"field must have shape (*spatial, d, d), got {field.shape}.")
         self.__dict__.update(field=field)
 
-    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
         field = grid.layout.inward(checks.readable(self.field), "field", (grid.ndim,) * 2)
         if not checks.is_readable((field, grid.valid)):
-            return self
-        field = field.astype(np.float64)
+            return replaced(self, field=field)
         with np.errstate(all="ignore"):
-            bad = ~_is_sound(field, limit)
+            bad = ~_is_sound(field.astype(np.float64), limit)
         bad = bad if grid.valid is None else bad & grid.valid
         if bad.any():
             culprit = np.broadcast_to(field, bad.shape + field.shape[-2:])[bad][0]
@@ -156,24 +156,24 @@ class Tensor(_Field):
                 f"positive semidefinite, with eigenvalues up to max_diffusivity={limit:g}. "
                 "Build it as L @ L.T, and scale it down or raise max_diffusivity."
             )
-        return self
+        return replaced(self, field=field)
 
     def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
-        field = grid.layout.inward(jnp.asarray(self.field, image.dtype), "field", (grid.ndim,) * 2)
-        ok = _is_sound(field, limit)
+        field = jnp.asarray(self.field, image.dtype)
+        ok = ~grid.frame.pack(~_is_sound(field, limit))
         message = "Each tensor must be symmetric, with eigenvalues in [0, max_diffusivity]."
-        tensor = {key: grid.inside(entry) for key, entry in _components(field).items()}
+        tensor = {key: grid.inside(grid.enter(x, image)) for key, x in _components(field).items()}
         for axis in range(grid.ndim):
             tensor[axis, axis] = grid.guard(tensor[axis, axis], ok, message)
         return tensor_stencil(grid, tensor)
 
 
-def _components(field: Any) -> Components:
+def _components(field: Numbers) -> Components:
     pairs = upper_triangle(field.shape[-1])
     return {(a, b): (field[..., a, b] + field[..., b, a]) / 2 for a, b in pairs}
 
 
-def _is_sound(field: Any, limit: float) -> Any:
+def _is_sound(field: Numbers, limit: float) -> Numbers:
     ndim, tensor, slack = field.shape[-1], _components(field), _TENSOR_SLACK * limit
     sound = is_positive_definite(tensor, ndim, 1, slack)
     sound &= is_positive_definite(tensor, ndim, -1, limit + slack)

@@ -1,12 +1,14 @@
 """The model behind `FilterDiffusion`."""
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from fedjax._base import checks, guards
-from fedjax._base.pytree import pytree
+from fedjax._base import checks
+from fedjax._base.pytree import pytree, replaced, static
+from fedjax._base.types import Numbers
+from fedjax._equation import guards
 from fedjax._models.fields import OUT_OF_RANGE
 from fedjax._models.model import Model
 from fedjax._space.filter_bank import FilterOperator, correlate, whole_windows
@@ -19,21 +21,27 @@ class FilterBank(Model):
 
     kernel: Array
     contrast: Array | None = None
-    diffusivity: Array | None = None
+    given: Array | None = None
+    coupled: bool = static(default=False)
 
     @property
     def reads_image(self) -> bool:
-        return self.diffusivity is None
+        return self.given is None
 
-    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
-        if self.diffusivity is not None:
-            g = self._inward(checks.readable(self.diffusivity), grid)
-            where = None if grid.valid is None else grid.valid[..., None]
-            checks.require_range("diffusivity", g, 1.0, where=where)
-        return self
+    @property
+    def reach(self) -> None:
+        return None
 
-    def _inward(self, g: Any, grid: Grid) -> Any:
-        return grid.layout.inward(g, "diffusivity", self.kernel.shape[-1:])
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
+        if self.given is None:
+            return self
+        tail = self.kernel.shape[-1:]
+        g = grid.layout.inward(checks.readable(self.given), "diffusivity", tail)
+        if checks.is_readable((g, grid.valid)):
+            with jax.ensure_compile_time_eval():
+                whole = np.asarray(whole_windows(grid, len(self.kernel)))
+            checks.require_range("diffusivity", g, 1.0, where=whole[..., None])
+        return replaced(self, given=g)
 
     def radius(self, grid: Grid, limit: float) -> float:
         return 1.0
@@ -41,12 +49,12 @@ class FilterBank(Model):
     def operator(self, image: Array, grid: Grid, limit: float) -> FilterOperator:
         kernel = self.kernel.astype(image.dtype)
         whole = whole_windows(grid, len(kernel))[..., None]
-        if self.diffusivity is not None:
-            g = jnp.where(whole, self._inward(self.diffusivity, grid).astype(image.dtype), 0)
-            g = guards.guard(g, checks.in_range(g, 1.0), OUT_OF_RANGE, grid.ndim + 2)
-            return FilterOperator(kernel, g, grid.periodic)
+        if self.given is not None:
+            g = jnp.where(whole, jnp.asarray(self.given, image.dtype), 0)
+            g = guards.guard(g, checks.in_range(g, 1.0), OUT_OF_RANGE, grid.layout.batch_ndim)
+            return FilterOperator(kernel, g, grid.frame.periodic)
         contrast = jnp.asarray(self.contrast, image.dtype).reshape((1,) * image.ndim + (-1,))
-        ratio = jnp.square(correlate(image, kernel, grid.periodic) / contrast)
-        if image.shape[grid.channel_axis] != grid.layout.channels:
+        ratio = jnp.square(correlate(image, kernel, grid.frame.periodic) / contrast)
+        if self.coupled or image.shape[grid.channel_axis] != grid.layout.channels:
             ratio = grid.channel_sum(ratio)
-        return FilterOperator(kernel, jnp.where(whole, 1 / (1 + ratio), 0), grid.periodic)
+        return FilterOperator(kernel, jnp.where(whole, 1 / (1 + ratio), 0), grid.frame.periodic)

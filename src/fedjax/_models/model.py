@@ -1,14 +1,16 @@
 """What every model of the diffusivity provides."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fedjax._base import checks, guards
-from fedjax._base.operator import Operator
+from fedjax._base import checks
+from fedjax._base.types import Function, Numbers
+from fedjax._equation import guards
+from fedjax._equation.operator import Operator
 from fedjax._space.grid import Grid
+
+_NAME_CHANNELS = "In a function, name the channels with channel_axis."
 
 
 class Model:
@@ -22,10 +24,16 @@ class Model:
         """Whether A depends on the image, and so must be rebuilt as that changes."""
         return True
 
-    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> "Model":
+    @property
+    def reach(self) -> int | None:
+        """The most pixels that a link spans along an axis. None if A is no stencil."""
+        return 1
+
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> "Model":
         """Check what is concrete, and trace any function of the user's, before compiling.
 
-        `u` and `seen`, the image that the model will read, are in the user's axis order.
+        `u` and `seen` are the types of the state and of the image that the model will read, in
+        the user's axis order. The result holds its arrays in the inner order.
         """
         return self
 
@@ -37,12 +45,8 @@ class Model:
         """A for `image`, which is zero at invalid pixels."""
         raise NotImplementedError
 
-    def fused(self, grid: Grid, limit: float, dtype: Any) -> Operator | None:
-        """The nonlinear map u -> A(u) u, where it has a faster form than building A."""
-        return None
 
-
-def checked_contrast(contrast: Any) -> Any:
+def checked_contrast(contrast: Numbers) -> Numbers:
     """`contrast` as an array, refused unless it is one positive number or one per channel."""
     array = checks.float_array("contrast", contrast)
     if array.ndim > 1:
@@ -54,7 +58,7 @@ def checked_contrast(contrast: Any) -> Any:
     return contrast if isinstance(contrast, float) else array
 
 
-def checked_width(name: str, width: Any) -> Any:
+def checked_width(name: str, width: Numbers) -> Numbers:
     """A smoothing width: static if it is a number, and a leaf if it is a JAX array."""
     if not hasattr(width, "aval") and not checks.is_traced(width):
         return checks.number(name, width)
@@ -64,16 +68,18 @@ def checked_width(name: str, width: Any) -> Any:
     return width
 
 
-def inverse_contrast(contrast: Any, grid: Grid, dtype: Any) -> Array:
+def inverse_contrast(contrast: Numbers, grid: Grid, dtype: np.dtype) -> Array:
     """1/λ, shaped to broadcast against the state."""
     contrast = jnp.asarray(contrast, dtype)
-    checks.require_per_channel("contrast", contrast, grid.layout.channels)
+    checks.require_per_channel("contrast", contrast, grid.layout.channels, _NAME_CHANNELS)
     ok = checks.in_range(contrast, positive=True)
     contrast = guards.guard(contrast, ok, "contrast must be finite and positive.")
-    return grid.layout.per_channel(1 / contrast)
+    return grid.frame.pack(grid.layout.per_channel(1 / contrast))
 
 
-def over_contrast(products: Any, image: Array, contrast: Any, grid: Grid, coupled: bool) -> Any:
+def over_contrast(
+    products: Function, image: Array, contrast: Numbers, grid: Grid, coupled: bool
+) -> list[Array]:
     """`products(scale)`, each quadratic in scale = 1/λ, summed over channels that share a model.
 
     A guide with other channels than the state always has them summed.
@@ -84,6 +90,7 @@ def over_contrast(products: Any, image: Array, contrast: Any, grid: Grid, couple
         return [grid.channel_sum(term) for term in terms]
 
     if image.shape[grid.channel_axis] == grid.layout.channels:
+        scale = jnp.broadcast_arrays(scale, image)[0]  # Then its gradient takes a single sum.
         return summed(products(scale)) if coupled else products(scale)
     largest = scale.max()
     return [term * (scale / largest) ** 2 for term in summed(products(largest))]

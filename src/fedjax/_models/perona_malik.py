@@ -1,22 +1,22 @@
 """Isotropic diffusion that stops at edges."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from fedjax._base import checks
 from fedjax._base.pytree import is_number, pytree, replaced, static, static_if
+from fedjax._base.types import Numbers
 from fedjax._models import conductance
 from fedjax._models.conductance import Conductance
 from fedjax._models.model import (
     Model,
     checked_contrast,
     checked_width,
-    inverse_contrast,
     over_contrast,
 )
-from fedjax._space.grid import Grid, Offset
+from fedjax._space.grid import Grid
 from fedjax._space.smoothing import gaussian
 from fedjax._space.stencil import Stencil
 
@@ -64,7 +64,7 @@ class PeronaMalik(Model):
             presmooth=checked_width("presmooth", self.presmooth),
         )
 
-    def prepared(self, grid: Grid, limit: float, u: Any, seen: Any) -> Model:
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
         return replaced(self, function=conductance.traced(self.function, u))
 
     def radius(self, grid: Grid, limit: float) -> float:
@@ -81,21 +81,7 @@ class PeronaMalik(Model):
             (ratio,) = over_contrast(squares, image, self.contrast, grid, self.coupled)
             return conductance.conduct(self.function, ratio, grid, limit)
 
-        def slope(axis: Offset) -> Array:
-            return own.difference(image, axis) / grid.squared_length(axis) ** 0.5
-
         if self.gradient == "magnitude":
             return Stencil.isotropic(grid, g(own.gradient(image)))
-        return Stencil.conducting(grid, {axis: g([slope(axis)]) for axis in grid.axes})
-
-    def fused(self, grid: Grid, limit: float, dtype: Any) -> Stencil | None:
-        local = self.gradient == "directional" and is_number(self.presmooth) and not self.presmooth
-        apart = not self.coupled or grid.layout.channels == 1
-        if not (local and apart and isinstance(self.function, str)):
-            return None
-        scale = inverse_contrast(self.contrast, grid, dtype)
-        return replaced(
-            Stencil.conducting(grid, dict.fromkeys(grid.axes, jnp.ones((), dtype))),
-            sharpness=tuple(scale / h for h in grid.spacing),
-            conductance=conductance.NAMED[self.function],
-        )
+        slopes = zip(grid.axes, own.slopes(image), strict=True)
+        return Stencil.conducting(grid, {axis: g([slope]) for axis, slope in slopes})

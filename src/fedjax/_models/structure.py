@@ -1,9 +1,8 @@
 """The structure tensor, from which the tensor models take their directions."""
 
-from typing import Any
-
 from jaxtyping import Array
 
+from fedjax._base.types import Numbers
 from fedjax._models.model import over_contrast
 from fedjax._space.grid import Grid
 from fedjax._space.smoothing import gaussian
@@ -11,7 +10,7 @@ from fedjax._space.tensor import Components, upper_triangle
 
 
 def structure_tensor(
-    image: Array, grid: Grid, contrast: Any, presmooth: Any, coupled: bool
+    image: Array, grid: Grid, contrast: Numbers, presmooth: Numbers, coupled: bool
 ) -> Components:
     """∇u_σ ∇u_σᵀ / λ², summed over the channels that share a tensor."""
     own, pairs = grid.under(image), upper_triangle(grid.ndim)

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from fedjax._base.operator import Operator
 from fedjax._base.pytree import pytree, static
-from fedjax._base.sharding import on_one_device
+from fedjax._device.sharding import on_one_device
+from fedjax._equation.operator import Operator
 from fedjax._space.grid import Grid
 
 # Filtering this many neighbours in one matrix product is several times faster than `lax.conv`.
@@ -26,7 +26,7 @@ class FilterOperator(Operator):
 
     kernel: Float[Array, "*window filters"]
     diffusivity: Float[Array, "*pixels filters"]
-    periodic: bool = static()
+    periodic: tuple[bool, ...] = static()
 
     def __call__(self, v: Array) -> Array:
         filtered, adjoint = jax.vjp(lambda v: correlate(v, self.kernel, self.periodic), v)
@@ -66,15 +66,15 @@ def cosine_filters(size: int, ndim: int) -> np.ndarray:
 
 def whole_windows(grid: Grid, size: int) -> Array:
     """Whether the window around each pixel lies wholly in the domain. Only those count."""
-    whole = jnp.ones((1,) * (grid.channel_axis + 1 + grid.ndim), bool)
-    whole = whole if grid.valid is None else grid.valid
+    whole = jnp.ones((1,) * grid.layout.inner_ndim, bool) if grid.valid is None else grid.valid
     for axis in grid.axes:
         offsets = [tuple(k * step for step in axis) for k in range(-(size // 2), size // 2 + 1)]
-        whole = functools.reduce(jnp.logical_and, [grid.shift(whole, o) for o in offsets])
+        within = [grid.shift(whole, o) & grid.is_open(o) for o in offsets if any(o)]
+        whole = functools.reduce(jnp.logical_and, within, whole)
     return whole
 
 
-def correlate(image: Array, kernel: Array, periodic: bool) -> Array:
+def correlate(image: Array, kernel: Array, periodic: tuple[bool, ...]) -> Array:
     """Each filter's response at each pixel, on a new last axis."""
     size, ndim, filters = len(kernel), kernel.ndim - 1, kernel.shape[-1]
     *rows, width = image.shape[-ndim:]
@@ -82,8 +82,11 @@ def correlate(image: Array, kernel: Array, periodic: bool) -> Array:
     blocks, span = -(-width // block), math.ceil((block + size - 1) / block)
 
     before, after = size // 2, (blocks + span - 1) * block - width - size // 2
-    widths = [(0, 0)] * (image.ndim - ndim) + [(before, before)] * len(rows) + [(before, after)]
-    padded = jnp.pad(image, widths, "wrap" if periodic else "constant")
+    widths = [(before, before)] * len(rows) + [(before, after)]
+    padded = image
+    for mode, wraps in ("wrap", True), ("constant", False):
+        chosen = [w if p == wraps else (0, 0) for w, p in zip(widths, periodic, strict=True)]
+        padded = jnp.pad(padded, [(0, 0)] * (image.ndim - ndim) + chosen, mode)
     padded = padded.reshape(*padded.shape[:-1], -1, block)
     patches = [
         padded[..., *(slice(i, i + n) for i, n in zip(corner, (*rows, blocks), strict=True)), :]

@@ -1,50 +1,65 @@
 """The domain: its pixels, their spacing, and which neighbours are linked."""
 
-import dataclasses
 import functools
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._base import guards
-from fedjax._base.pytree import pytree, static
+from fedjax._base.pytree import pytree, replaced, static
+from fedjax._base.types import Numbers, Offset, Tree
+from fedjax._device.device import Device
+from fedjax._device.frame import Frame, opposite
+from fedjax._equation import guards
 from fedjax._space.layout import Layout
 
 Boundary = Literal["reflect", "periodic"]
-Offset = tuple[int, ...]
 
 # A sum that is written out fuses with the work around it; a reduction does not.
 _MAX_FUSED_CHANNELS = 4
 
 
-def opposite(offset: Offset) -> Offset:
-    return tuple(-step for step in offset)
-
-
-def shift(array: Array, offset: Offset, periodic: bool) -> Array:
-    """The array whose value at pixel p is `array[p + offset]`; zero beyond a border."""
-    if periodic:
-        return jnp.roll(array, opposite(offset), range(-len(offset), 0))
-    sizes = array.shape[-len(offset) :]
-    steps = [max(-size, min(step, size)) for step, size in zip(offset, sizes, strict=True)]
-    widths = [(0, 0, 0)] * (array.ndim - len(offset)) + [(-step, step, 0) for step in steps]
-    return lax.pad(array, np.zeros((), array.dtype), widths)
-
-
 @pytree
 class Grid:
-    """A regular grid. Arrays on it have the axes (*batch, channel, *spatial).
+    """A regular grid, whose arrays lie as its `frame` says.
 
     A reflecting border and the rim of an invalid region are the same thing: closed links.
     """
 
-    valid: Array | None
+    valid: Numbers | None
     layout: Layout = static()
     spacing: tuple[float, ...] = static()
-    periodic: bool = static()
+    frame: Frame = static()
+    # Each pixel's place along each axis, counted from 1, so that a frame's own padding has 0.
+    places: tuple[Array, ...] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        spacing: tuple[float, ...],
+        periodic: tuple[bool, ...],
+        valid: Numbers | None = None,
+    ) -> "Grid":
+        return cls(valid, layout, spacing, Frame(layout.spatial, periodic, layout.channels_last))
+
+    def placed(self, device: Device, reach: int | None) -> "Grid":
+        """The grid on `device`: packed for links of up to `reach` pixels, unless that is None."""
+        frame = replaced(self.frame, device=device)
+        frame = frame if reach is None else device.frame(frame, reach)
+        valid = None if self.valid is None else frame.pack(self.valid)
+        places = tuple(frame.pack(self._place(axis)) for axis in range(self.ndim))
+        return replaced(self, valid=valid, frame=frame, places=places)
+
+    def _place(self, axis: int) -> Array:
+        if self.places is not None:
+            return self.places[axis]
+        size, shape = self.layout.spatial[axis], [1] * self.layout.inner_ndim
+        shape[place := self.frame.axes[axis]] = size
+        short = isinstance(size, int) and size < 2**15 - 1
+        return 1 + lax.broadcasted_iota(np.int16 if short else np.int32, shape, len(shape) + place)
 
     @property
     def ndim(self) -> int:
@@ -52,7 +67,7 @@ class Grid:
 
     @property
     def channel_axis(self) -> int:
-        return self.layout.batch_ndim
+        return self.layout.inner_channel_axis
 
     @property
     def axes(self) -> tuple[Offset, ...]:
@@ -66,26 +81,25 @@ class Grid:
         """Gershgorin's bound on ρ(A) for unit diffusivity along `offsets`, by default the axes."""
         return sum(4 / self.squared_length(offset) for offset in offsets or self.axes)
 
+    def enter(self, array: Numbers, like: Array) -> Array:
+        """An array in the layout's inner order, in this frame and the type of `like`."""
+        return self.frame.pack(jnp.asarray(array, like.dtype))
+
+    def stored(self, values: Tree) -> Tree:
+        return self.frame.stored(values)
+
     def shift(self, array: Array, offset: Offset) -> Array:
-        """As the function `shift`, for an array that may have length 1 on spatial axes."""
-        sizes = zip(array.shape[-self.ndim :], self.layout.spatial, offset, strict=True)
-        shape = tuple(size if step else own for own, size, step in sizes)
-        array = jnp.broadcast_to(array, array.shape[: -self.ndim] + shape)
-        return shift(array, offset, self.periodic)
+        """`array[p + offset]` wherever that link is open."""
+        return self.frame.shift(array, offset)
 
     def is_open(self, offset: Offset) -> Array:
         """Whether each pixel p is linked to p + offset."""
-        rank = self.channel_axis + 1 + self.ndim
-        masks = [jnp.ones((1,) * rank, bool)]
-        if self.valid is not None:
-            masks = [self.valid, self.shift(self.valid, offset)]
-        elif not self.periodic:
-            for axis, (step, size) in enumerate(zip(offset, self.layout.spatial, strict=True)):
-                if step:
-                    shape = [1] * rank
-                    shape[axis - self.ndim] = size
-                    neighbour = jnp.arange(size).reshape(shape) + step
-                    masks.append((neighbour >= 0) & (neighbour < size))
+        masks = [] if self.valid is None else [self.valid, self.shift(self.valid, offset)]
+        for axis, step in enumerate(offset):
+            if step:
+                place, step = self._place(axis), 0 if self.frame.periodic[axis] else step
+                masks.append(place > max(-step, 0))
+                masks += [place <= self.layout.spatial[axis] - step] if step > 0 else []
         return functools.reduce(jnp.logical_and, masks)
 
     def inside(self, array: Array) -> Array:
@@ -96,9 +110,9 @@ class Grid:
         """The grid for what all channels share: a pixel is valid if it is in any channel."""
         if self.valid is None:
             return self
-        return dataclasses.replace(self, valid=self.valid.any(self.channel_axis, keepdims=True))
+        return replaced(self, valid=self.valid.any(self.channel_axis, keepdims=True))
 
-    def under(self, image: Array) -> "Grid":
+    def under(self, image: Numbers) -> "Grid":
         """The grid for an image that may have other channels than the state, as a guide may."""
         return self if image.shape[self.channel_axis] == self.layout.channels else self.shared()
 
@@ -108,18 +122,26 @@ class Grid:
             return array.sum(self.channel_axis, keepdims=True)
         return functools.reduce(jnp.add, jnp.split(array, channels, self.channel_axis))
 
-    def guard(self, value: Array, ok: Any, message: str) -> Array:
+    def guard(self, value: Array, ok: Array, message: str) -> Array:
         """`value`, with NaN in each sample where `ok` fails at a valid pixel."""
         ok = ok if self.valid is None else ok | ~self.valid
-        return guards.guard(value, ok, message, 1 + self.ndim)
+        return guards.guard(value, ok, message, self.layout.batch_ndim)
 
-    def difference(self, image: Array, offset: Offset) -> Array:
-        """`image[p + offset] − image[p]` over open links, and zero over closed ones."""
-        return jnp.where(self.is_open(offset), self.shift(image, offset) - image, 0)
+    def _difference(self, image: Array, offset: Offset) -> Array:
+        return self.is_open(offset).astype(image.dtype) * (self.shift(image, offset) - image)
+
+    def slopes(self, image: Array) -> list[Array]:
+        """Forward differences along each axis. Here and below, a closed link counts as flat."""
+        image, pairs = self.stored(image), zip(self.axes, self.spacing, strict=True)
+        return self.frame.kept([self._difference(image, a) / h for a, h in pairs])
 
     def gradient(self, image: Array) -> list[Array]:
         """Central differences along each axis."""
-        return [
-            (self.difference(image, axis) - self.difference(image, opposite(axis))) * (0.5 / h)
-            for axis, h in zip(self.axes, self.spacing, strict=True)
-        ]
+        image = self.stored(image)
+        return self.frame.kept(
+            [
+                (self._difference(image, axis) - self._difference(image, opposite(axis)))
+                * (0.5 / h)
+                for axis, h in zip(self.axes, self.spacing, strict=True)
+            ]
+        )

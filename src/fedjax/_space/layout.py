@@ -1,23 +1,39 @@
-"""Between the user's axis order and the inner one, (*batch, channel, *spatial)."""
+"""Between the user's axis order and the inner one."""
 
 import dataclasses
-from typing import Any
+import math
 
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from fedjax._base import checks
+from fedjax._base.types import Numbers
+
+# From so many channels, they fill the vector units themselves.
+_MANY_CHANNELS = 16
+# Beyond so many values in a sample, it is better cut into channels that fit the cache.
+_MAX_SAMPLE = 1 << 20
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where the batch, channel and spatial axes lie in an array of the user's.
 
-    Stencils run several times faster when the innermost axis is spatial, so the channels
-    move to the front once, outside every loop.
+    The inner order is (*batch, channel, *spatial), since stencils need a long last axis.
+    With `channels_last` it is (*batch, *spatial, channel).
     """
 
     shape: tuple[int, ...]
     channel_axis: int | None = None
     batch_ndim: int = 0
+    channels_last: bool = False
+
+    def for_speed(self) -> "Layout":
+        """This layout, with many channels left where they are."""
+        sizes = self.channels, *self.spatial
+        stay = self.channel_axis == len(self.shape) - 1 and all(isinstance(n, int) for n in sizes)
+        stay = stay and self.channels >= _MANY_CHANNELS and math.prod(sizes) <= _MAX_SAMPLE
+        return dataclasses.replace(self, channels_last=stay)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -32,50 +48,88 @@ class Layout:
         axes = range(self.batch_ndim, len(self.shape))
         return tuple(self.shape[axis] for axis in axes if axis != self.channel_axis)
 
-    def inward(self, array: Any, name: str = "u", tail: tuple[int, ...] = ()) -> Any:
+    @property
+    def inner_ndim(self) -> int:
+        return len(self.shape) + (self.channel_axis is None)
+
+    @property
+    def inner_channel_axis(self) -> int:
+        return -1 if self.channels_last else self.batch_ndim
+
+    def of_sample(self) -> "Layout":
+        """The layout without the first batch axis."""
+        axis = None if self.channel_axis is None else self.channel_axis - 1
+        return Layout(self.shape[1:], axis, self.batch_ndim - 1, self.channels_last)
+
+    def inward(self, array: Numbers, name: str = "u", tail: tuple[int, ...] = ()) -> Numbers:
         """A scalar, or an array with a value per pixel or per entry, in the inner order.
 
         Axes that it lacks get length 1, and the `tail` axes stay last. NumPy arrays stay so.
         """
-        ndim = len(self.spatial)
         shape = tuple(array.shape)
         if shape == tail:
-            return array.reshape((1,) * (self.batch_ndim + 1 + ndim) + tail)
-        if shape == self.batch + self.spatial + tail:
-            return array.reshape((*self.batch, 1, *self.spatial, *tail))
-        if self.channel_axis is not None:
-            shared = (*self.shape[: self.channel_axis], 1, *self.shape[self.channel_axis + 1 :])
-            if shape in (self.shape + tail, shared + tail):
-                order = [axis for axis in range(len(shape)) if axis != self.channel_axis]
-                order.insert(self.batch_ndim, self.channel_axis)
-                return array.transpose(order)
-        if shape == self.spatial + tail:
-            return array.reshape((1,) * (self.batch_ndim + 1) + shape)
-        options = dict.fromkeys([self.batch + self.spatial + tail, self.shape + tail])
-        raise ValueError(
-            f"{name} has shape {shape}, which does not fit data of shape {self.shape}. "
-            f"Give it shape {' or '.join(map(str, options))}."
-        )
+            return array.reshape((1,) * self.inner_ndim + tail)
+        readings = [
+            full
+            for channels in dict.fromkeys([None, self.channels, 1])
+            for given, full in self._shapes(channels)
+            if given + tail == shape and (channels is None or self.channel_axis is not None)
+        ]
+        if not readings:
+            options = dict.fromkeys([self.batch + self.spatial + tail, self.shape + tail])
+            raise ValueError(
+                f"{name} has shape {shape}, which does not fit data of shape {self.shape}. "
+                f"Give it shape {' or '.join(map(str, options))}."
+            )
+        order = [axis for axis in range(self.inner_ndim) if axis != self._channel]
+        order.insert(len(order) if self.channels_last else self.batch_ndim, self._channel)
+        order += range(len(order), len(order) + len(tail))
+        return array.reshape(_first(name, shape, readings) + tail).transpose(order)
+
+    @property
+    def _channel(self) -> int:
+        return len(self.shape) if self.channel_axis is None else self.channel_axis
+
+    def _shapes(self, channels: int | None) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
+        """The shapes that an array with so many channels may have, each beside its full form."""
+        split, ones = self._channel - self.batch_ndim, (1,) * self.batch_ndim
+        full = (*self.spatial[:split], channels or 1, *self.spatial[split:])
+        given = self.spatial if channels is None else full
+        batches = (self.batch, self.batch), ((), ones), (ones, ones)
+        return [(batch + given, filled + full) for batch, filled in batches]
 
     def of_guide(self, shape: tuple[int, ...]) -> "Layout":
         """The layout of an image with the same pixels, but perhaps other channels."""
-        axis = len(self.shape) if self.channel_axis is None else self.channel_axis
-        pixels = self.batch + self.spatial
-        if shape == pixels:
-            return Layout(shape, None, self.batch_ndim)
-        if shape[:axis] + shape[axis + 1 :] == pixels:
-            return Layout(shape, axis, self.batch_ndim)
-        raise ValueError(
-            f"guide has shape {shape}, which does not fit data of shape {self.shape}. "
-            f"Give it shape {pixels}, or that with channels inserted as axis {axis}."
-        )
+        place = self._channel - self.inner_ndim
+        counts = [None, shape[place]] if len(shape) >= -place else [None]
+        readings = [full for n in counts for given, full in self._shapes(n) if given == shape]
+        if not readings:
+            raise ValueError(
+                f"guide has shape {shape}, which does not fit data of shape {self.shape}. Give it "
+                f"shape {self.batch + self.spatial}, or that with channels as axis {self._channel}."
+            )
+        full = _first("guide", shape, readings)
+        if shape == self.spatial and not self.batch_ndim:
+            return dataclasses.replace(self, shape=shape, channel_axis=None)
+        return dataclasses.replace(self, shape=full, channel_axis=self._channel)
 
     def outward(self, state: Array) -> Array:
         """The inverse of `inward`, for an array with a value per entry."""
         if self.channel_axis is None:
-            return jnp.squeeze(state, self.batch_ndim)
-        return jnp.moveaxis(state, self.batch_ndim, self.channel_axis)
+            return jnp.squeeze(state, self.inner_channel_axis)
+        return jnp.moveaxis(state, self.inner_channel_axis, self.channel_axis)
 
-    def per_channel(self, values: Any) -> Any:
-        """A scalar or one value per channel, shaped to broadcast against the inner order."""
-        return values.reshape((1,) * self.batch_ndim + (-1,) + (1,) * len(self.spatial))
+    def per_channel(self, values: Numbers) -> Numbers:
+        """A scalar, or values of shape (channel,) or (*batch, channel), in the inner order."""
+        shape = [*values.shape[:-1], *[1] * (self.inner_ndim - len(values.shape[:-1]))]
+        shape[self.inner_channel_axis] = values.shape[-1] if values.ndim else 1
+        return values.reshape(shape)
+
+
+def _first(name: str, shape: tuple[int, ...], readings: list[tuple[int, ...]]) -> tuple[int, ...]:
+    if len(set(readings)) > 1:
+        checks.warn(
+            f"{name} has shape {shape}, which may lack the features or the batch. It is read as "
+            f"{readings[0]}. Add an axis of length 1 to say which you mean."
+        )
+    return readings[0]

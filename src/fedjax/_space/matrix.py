@@ -1,7 +1,5 @@
 """Dense and sparse matrices as operators on the first axis of the state."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +7,12 @@ from jax import lax
 from jaxtyping import Array
 
 from fedjax._base import checks
-from fedjax._base.operator import Operator
 from fedjax._base.pytree import pytree, static
+from fedjax._base.types import Numbers, Unchecked
+from fedjax._equation.operator import Operator
 
 
-def along_rows(vector: Any, like: Any) -> Any:
+def along_rows(vector: Numbers, like: Numbers) -> Numbers:
     """`vector`, shaped to broadcast along the first axis of `like`."""
     return vector.reshape((-1,) + (1,) * (like.ndim - 1))
 
@@ -32,13 +31,13 @@ class Dense(Operator):
         # An accelerator's default precision would wreck the long steps.
         return jnp.tensordot(self.entries.astype(v.dtype), v, 1, precision=lax.Precision.HIGHEST)
 
-    def diagonal(self) -> Any:
+    def diagonal(self) -> Numbers:
         return self.entries.diagonal()
 
-    def absolute_row_sums(self) -> Any:
+    def absolute_row_sums(self) -> Numbers:
         return abs(self.entries).sum(1)
 
-    def asymmetry(self) -> Any:
+    def asymmetry(self) -> Numbers:
         return abs(self.entries - self.entries.T).max()
 
 
@@ -56,18 +55,18 @@ class Sparse(Operator):
         products = along_rows(self.entries.astype(v.dtype), v) * gathered
         return jnp.zeros_like(v).at[self.rows].add(products, mode="drop")
 
-    def _row_sums(self, values: Any) -> Any:
+    def _row_sums(self, values: Numbers) -> Numbers:
         if isinstance(values, np.ndarray):
             return np.bincount(self.rows, values, self.size)[: self.size]
         return jax.ops.segment_sum(values, self.rows, self.size)
 
-    def diagonal(self) -> Any:
+    def diagonal(self) -> Numbers:
         return self._row_sums(self.entries * (self.rows == self.columns))
 
-    def absolute_row_sums(self) -> Any:
+    def absolute_row_sums(self) -> Numbers:
         return self._row_sums(abs(self.entries))
 
-    def asymmetry(self) -> Any:
+    def asymmetry(self) -> Numbers:
         """The largest entry of |A − Aᵀ|, for NumPy leaves."""
         rows, columns = self.rows.astype(np.int64), self.columns.astype(np.int64)
         pair = np.minimum(rows, columns) * (self.size + 1) + np.maximum(rows, columns)
@@ -75,7 +74,7 @@ class Sparse(Operator):
         return np.abs(np.bincount(np.unique(pair, return_inverse=True)[1], signed)).max()
 
 
-def as_matrix(name: str, matrix: Any) -> Dense | Sparse:
+def as_matrix(name: str, matrix: Unchecked) -> Dense | Sparse:
     """An array, a SciPy sparse matrix, or a JAX BCOO or BCSR one, as an operator."""
     is_sparse = hasattr(matrix, "tocoo") or hasattr(matrix, "todense")
     if not is_sparse:
@@ -101,7 +100,7 @@ def as_matrix(name: str, matrix: Any) -> Dense | Sparse:
     return Sparse(_floating(name, entries), rows, columns, matrix.shape[0])
 
 
-def _floating(name: str, entries: Any) -> Any:
+def _floating(name: str, entries: Numbers) -> Numbers:
     entries = checks.float_array(name, entries)
     return entries.astype(checks.working_dtype(entries.dtype), copy=False)
 

@@ -1,6 +1,7 @@
 """The Gaussian blur with which models look past noise."""
 
-from typing import Any
+import functools
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._base import checks, guards
-from fedjax._base.sharding import on_one_device
+from fedjax._base import checks
+from fedjax._base.pytree import is_number
+from fedjax._base.types import Numbers
+from fedjax._device.frame import Frame
+from fedjax._device.sharding import on_one_device
+from fedjax._equation import guards
 from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
 
@@ -17,67 +22,100 @@ from fedjax._space.stencil import Stencil
 MAX_TRACED_SIGMA = 8.0
 _TRUNCATE = 4.0
 _MAX_UNROLLED_RADIUS = 24
+# A traced width takes the first of these radii that holds its kernel.
+_TRACED_RADII = 6, 12, int(_TRUNCATE * MAX_TRACED_SIGMA)
 
 
-def gaussian(grid: Grid, image: Array, sigma: Any) -> Array:
+def gaussian(grid: Grid, image: Array, sigma: Numbers) -> Array:
     """Blur by a sampled Gaussian, cut at 4σ and mirrored wherever a link is closed."""
+    if not is_number(sigma):
+        return _traced_gaussian(grid, image, jnp.asarray(sigma, image.dtype))
+    taps = {}
     for axis, (h, size) in enumerate(zip(grid.spacing, grid.layout.spatial, strict=True)):
-        if isinstance(sigma, int | float):
-            width = min(sigma / h, 2.0 * size)  # Anything wider gives the mean as well.
-            radius = int(_TRUNCATE * width + 0.5)
-            if radius == 0 or size == 1:
-                continue
-            taps = _taps(np, width, radius).astype(image.dtype)
-        else:
-            traced = jnp.asarray(sigma, image.dtype) / h
-            radius = int(_TRUNCATE * MAX_TRACED_SIGMA)
-            taps = guards.guard(
-                _taps(jnp, jnp.maximum(traced, 0.1), radius),
-                checks.in_range(traced, MAX_TRACED_SIGMA),
-                f"A smoothing width given as an array must lie in [0, {MAX_TRACED_SIGMA:g}] "
-                "pixels. Give a wider one as a Python number.",
-            )
-        direct = grid.valid is None and radius <= _MAX_UNROLLED_RADIUS and on_one_device(image)
-        image = (_convolve if direct else _chebyshev)(grid, image, axis, taps)
-    return image
+        width = min(sigma / h, 2.0 * size)  # Anything wider gives the mean as well.
+        if size > 1 and (radius := int(_TRUNCATE * width + 0.5)):
+            taps[axis] = _taps(np, width, radius).astype(image.dtype)
+    return _blur(grid, image, taps) if taps else image
 
 
-def _taps(xp: Any, width: Any, radius: int) -> Any:
+def _traced_gaussian(grid: Grid, image: Array, sigma: Array) -> Array:
+    widest = sigma / min(grid.spacing)
+    message = (
+        f"A smoothing width given as an array must lie in [0, {MAX_TRACED_SIGMA:g}] pixels. "
+        "Give a wider one as a Python number."
+    )
+    sigma = guards.guard(sigma, checks.in_range(widest, MAX_TRACED_SIGMA), message)
+    taps = [_taps(jnp, jnp.maximum(sigma / h, 0.1), _TRACED_RADII[-1]) for h in grid.spacing]
+
+    def blur(radius: int, image: Array, taps: list[Array]) -> Array:
+        return _blur(grid, image, {axis: t[: radius + 1] for axis, t in enumerate(taps)})
+
+    if not _is_direct(grid, image, _TRACED_RADII[0]):
+        return blur(_TRACED_RADII[-1], image, taps)
+    too_short = _TRUNCATE * widest + 0.5 >= jnp.array(_TRACED_RADII[:-1], image.dtype) + 1
+    branches = [jax.checkpoint(functools.partial(blur, radius)) for radius in _TRACED_RADII]
+    return lax.switch(too_short.sum(), branches, image, taps)
+
+
+def _taps(xp: ModuleType, width: Numbers, radius: int) -> Numbers:
     """The weights at distances 0 … radius."""
     distance = xp.arange(radius + 1, dtype=xp.result_type(width))
-    taps = xp.exp(-0.5 * (distance / width) ** 2) * (distance <= _TRUNCATE * width + 0.5)
+    taps = xp.where(distance <= _TRUNCATE * width + 0.5, xp.exp(-0.5 * (distance / width) ** 2), 0)
     return taps / (2 * taps.sum() - taps[0])
 
 
-def _convolve(grid: Grid, image: Array, axis: int, taps: Any) -> Array:
-    radius, size = len(taps) - 1, grid.layout.spatial[axis]
-    axis += image.ndim - grid.ndim
-    widths = [(radius, radius) if a == axis else (0, 0) for a in range(image.ndim)]
-
-    # The barriers keep XLA from recomputing the padding, or the blur, for each of its readers.
-    padded = jnp.pad(image, widths, "wrap" if grid.periodic else "symmetric")
-    padded = lax.optimization_barrier(padded)
-
-    def at(distance: int) -> Array:
-        return lax.slice_in_dim(padded, radius + distance, radius + distance + size, axis=axis)
-
-    terms = (taps[k] * (at(k) + at(-k)) for k in range(1, radius + 1))
-    return lax.optimization_barrier(sum(terms, taps[0] * at(0)))
+def _is_direct(grid: Grid, image: Array, radius: int) -> bool:
+    return grid.valid is None and radius <= _MAX_UNROLLED_RADIUS and on_one_device(image)
 
 
-def _chebyshev(grid: Grid, image: Array, axis: int, taps: Any) -> Array:
-    """The same blur from nearest neighbours only, which respects masks and shards.
+def _blur(grid: Grid, image: Array, taps: dict[int, Numbers]) -> Array:
+    """Filter each axis by its symmetric `taps`."""
+    if not _is_direct(grid, image, max(map(len, taps.values())) - 1):
+        for axis, weights in taps.items():
+            image = _chebyshev(grid, image, axis, weights)
+        return image
+    image = grid.frame.unpack(image)
+    for axis, weights in taps.items():
+        image = _convolve(grid.frame, axis, image, weights)
+    return grid.frame.pack(image)
+
+
+def _convolve(frame: Frame, axis: int, image: Array, taps: Numbers) -> Array:
+    radius, size, place = len(taps) - 1, frame.shape[axis], image.ndim + frame.axes[axis]
+    widths = [(radius, radius) if a == place else (0, 0) for a in range(image.ndim)]
+
+    def pairs(image: Array) -> list[Array]:
+        """The image, then the sum of the two pixels at each distance."""
+        padded = jnp.pad(image, widths, "wrap" if frame.periodic[axis] else "symmetric")
+        padded = frame.device.stored(padded)
+        at = [lax.slice_in_dim(padded, k, k + size, axis=place) for k in range(2 * radius + 1)]
+        return [at[radius], *(at[radius + k] + at[radius - k] for k in range(1, radius + 1))]
+
+    def convolve(image: Array, taps: Array) -> Array:
+        first, *rest = (taps[k] * pair for k, pair in enumerate(pairs(image)))
+        return frame.device.stored(sum(rest, first))
+
+    def backward(arguments: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+        image, taps = arguments  # The filter is its own transpose.
+        return convolve(cotangent, taps), jnp.stack([(cotangent * x).sum() for x in pairs(image)])
+
+    return frame.device.with_gradient(convolve, backward)(image, taps)
+
+
+def _chebyshev(grid: Grid, image: Array, axis: int, taps: Numbers) -> Array:
+    """The same filter from nearest neighbours only, which respects masks and shards.
 
     With L the second difference, the Chebyshev polynomial Tₖ(I + L/2) averages the two
     pixels at distance k. Clenshaw's recurrence sums the series.
     """
-    second = Stencil.on(grid, {grid.axes[axis]: jnp.ones((), image.dtype)})
+    second = Stencil.on(grid, {grid.axes[axis]: jnp.ones((), image.dtype)}).stored()
+    image = grid.stored(image)
 
     @jax.checkpoint
-    def step(pair: Any, tap: Array) -> tuple[Any, None]:
+    def step(pair: tuple[Array, Array], tap: Array) -> tuple[tuple[Array, Array], None]:
         current, previous = pair
         return (2 * tap * image + 2 * current - previous + second(current), current), None
 
     zero = jnp.zeros_like(image)
     (current, previous), _ = lax.scan(step, (zero, zero), taps[1:], reverse=True)
-    return taps[0] * image + current - previous + second(current) / 2
+    return grid.stored(taps[0] * image + current - previous + second(current) / 2)

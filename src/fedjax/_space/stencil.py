@@ -1,21 +1,19 @@
 """The operator behind every model on a grid: weighted links between pixels."""
 
-import dataclasses
 import functools
-import operator
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fedjax._base.operator import Loop, Operator
-from fedjax._base.pytree import pytree, static
-from fedjax._base.specialise import specialised
-from fedjax._space import cpu
-from fedjax._space.grid import Grid, Offset, opposite, shift
-from fedjax._space.packing import Packing
+from fedjax._base.pytree import pytree, replaced, static
+from fedjax._base.types import Offset
+from fedjax._device.device import Device
+from fedjax._device.frame import Frame, opposite
+from fedjax._equation.operator import Operator
+from fedjax._space.grid import Grid
 
 
 @pytree
@@ -23,24 +21,19 @@ class Stencil(Operator):
     """(A v)[p] = Σ w (v[q] − v[p]) − decay[p] v[p], summed over the links p–q.
 
     `weights[i][p]` belongs to the link from p to p + `offsets[i]`, and is zero where that
-    link is closed. With a `conductance` g, FSI's fused form, each link's weight is further
-    multiplied by g((sharpness · (v[q] − v[p]))²), and the operator is no longer linear.
+    link is closed.
     """
 
     weights: tuple[Array, ...]
     offsets: tuple[Offset, ...] = static()
-    shape: tuple[int, ...] = static()
-    periodic: bool = static()
+    frame: Frame = static()
     decay: Array | None = None
-    sharpness: tuple[Array, ...] | None = None
-    conductance: Callable[[Array], Array] | None = static(default=None)
-    packing: Packing | None = static(default=None)
 
     @classmethod
     def on(cls, grid: Grid, weights: dict[Offset, Array]) -> "Stencil":
         """The stencil with the given weights on the open links of `grid`."""
-        masked = tuple(jnp.where(grid.is_open(offset), w, 0) for offset, w in weights.items())
-        return cls(masked, tuple(weights), grid.layout.spatial, grid.periodic)
+        masked = tuple(grid.is_open(offset).astype(w.dtype) * w for offset, w in weights.items())
+        return cls(grid.frame.kept(masked), tuple(weights), grid.frame)
 
     @classmethod
     def conducting(cls, grid: Grid, diffusivities: dict[Offset, Array]) -> "Stencil":
@@ -50,87 +43,81 @@ class Stencil(Operator):
     @classmethod
     def isotropic(cls, grid: Grid, diffusivity: Array) -> "Stencil":
         """div(g ∇·), with the pixels' diffusivity g averaged onto the links."""
-        g = diffusivity
-        if g.shape[-grid.ndim :] == (1,) * grid.ndim:
-            return cls.conducting(grid, dict.fromkeys(grid.axes, g))
+        g = grid.stored(diffusivity)
         return cls.conducting(grid, {axis: (g + grid.shift(g, axis)) / 2 for axis in grid.axes})
 
     def __call__(self, v: Array) -> Array:
-        terms = []
-        for link, (offset, weight) in enumerate(zip(self.offsets, self.weights, strict=True)):
-            if self.packing:
-                # Reading both neighbours, and shifting no result, lets XLA vectorise the step.
-                read, back = self.packing.read, opposite(offset)
-                terms.append(self._flux(link, read(weight), read(v, offset) - read(v)))
-                terms.append(self._flux(link, read(weight, back), read(v, back) - read(v)))
-            else:
-                flux = self._flux(link, weight, self._shift(v, offset) - v)
-                terms.append(flux - self._shift(flux, opposite(offset)))
-        total = functools.reduce(operator.add, terms)
-        total = self.packing.write(total) if self.packing else total
-        return total if self.decay is None else total - self.decay * v
+        return self.frame.device.with_gradient(_flow, _flow_gradient)(self, v)
 
-    def _flux(self, link: int, weight: Array, difference: Array) -> Array:
-        if self.conductance is None or self.sharpness is None:
-            return weight * difference
-        sharpness = self.sharpness[link]
-        sharpness = self.packing.read(sharpness) if self.packing else sharpness
-        return weight * difference * self.conductance(jnp.square(sharpness * difference))
+    @property
+    def links(self) -> Iterator[tuple[Offset, Array]]:
+        return zip(self.offsets, self.weights, strict=True)
 
-    def _shift(self, array: Array, offset: Offset) -> Array:
-        return shift(array, offset, self.periodic)
+    @property
+    def halo(self) -> int | None:
+        return self.frame.halo(self.offsets)
+
+    def placed(self, device: Device) -> tuple["Stencil", Frame]:
+        reach = max(abs(step) for offset in self.offsets for step in offset)
+        frame = device.frame(replaced(self.frame, device=device), reach)
+        return replaced(jax.tree.map(frame.pack, self), frame=frame), frame
+
+    def stored(self) -> "Stencil":
+        return replaced(self, weights=self.frame.stored(self.weights))
 
     def scaled(self, factor: Array) -> "Stencil":
-        weights, decay = jax.tree.map(lambda w: factor * w, (self.weights, self.decay))
-        return dataclasses.replace(self, weights=weights, decay=decay)
+        if len({leaf.shape for leaf in jax.tree.leaves(self)}) == 1:
+            factor = jnp.broadcast_arrays(factor, self.weights[0])[0]  # One sum in its gradient.
+        return jax.tree.map(lambda leaf: factor * leaf, self)
 
     def damped(self, rate: Array) -> "Stencil":
-        return dataclasses.replace(self, decay=rate if self.decay is None else self.decay + rate)
+        return replaced(self, decay=rate if self.decay is None else self.decay + rate)
 
     def congruent(self, scale: Array) -> "Stencil":
-        links = list(zip(self.offsets, self.weights, strict=True))
-        weights = tuple(w * scale * self._shift(scale, offset) for offset, w in links)
-        return dataclasses.replace(self, weights=weights, decay=-scale * self(scale))
+        weights = tuple(w * scale * self.frame.shift(scale, offset) for offset, w in self.links)
+        return replaced(self, weights=weights, decay=-scale * self(scale))
 
-    def absolute_degree(self, like: Array) -> Array:
-        """Σ |w| over each pixel's links: with it as D, ρ(D⁻¹A) ≤ 2 for weights of any sign."""
-        total = jnp.zeros_like(like)
-        for offset, weight in zip(self.offsets, self.spread(like).weights, strict=True):
-            total += jnp.abs(weight) + self._shift(jnp.abs(weight), opposite(offset))
-        return total
-
-    def steady_part(self, v: Array) -> Array | float:
-        axes = tuple(range(-len(self.shape), 0))
-        return v.mean(axes, keepdims=True) if self.decay is None else 0.0
+    def level(self, v: Array) -> Array | float:
+        if self.decay is not None:
+            return 0.0
+        total = functools.partial(jnp.sum, axis=self.frame.pixel_axes, keepdims=True)
+        count = total((v != 0).astype(v.dtype))  # Leaves out padding and invalid pixels.
+        mean = total(v) / jnp.maximum(count, 1)
+        # A mean that comes from a few peaks would drown the other pixels.
+        typical = total((abs(v) > abs(mean) / 8).astype(v.dtype)) > count / 2
+        return jnp.where(typical & (count > math.prod(self.frame.shape) / 4), mean, 0)
 
     def transposed(self, v: Array) -> Array:
         return self(v)
 
-    def spread(self, state: Array) -> "Stencil":
-        return jax.tree.map(lambda leaf: leaf + jnp.zeros_like(state), self)
+    def absolute_degree(self) -> Array:
+        """Σ |w| over each pixel's links: with it as D, ρ(D⁻¹A) ≤ 2 for weights of any sign."""
+        terms = [abs(w) + self.frame.shift(abs(w), opposite(offset)) for offset, w in self.links]
+        return sum(terms[1:], terms[0])
 
-    def cotangent(self, v: Array, weight: Array) -> list[Array]:
-        def product(offset: Offset) -> Array:
-            if not self.packing:
-                return (v - self._shift(v, offset)) * (self._shift(weight, offset) - weight)
-            read = self.packing.read
-            return self.packing.write(
-                (read(v) - read(v, offset)) * (read(weight, offset) - read(weight))
-            )
 
-        return [*map(product, self.offsets), *([] if self.decay is None else [-v * weight])]
+def _flow(stencil: Stencil, v: Array) -> Array:
+    # Reading both neighbours, and shifting no result, lets XLA make a step one kernel.
+    stencil, v = stencil.frame.device.apart((stencil, v))
+    shift, terms = stencil.frame.shift, [] if stencil.decay is None else [-stencil.decay * v]
+    for offset, weight in stencil.links:
+        back = opposite(offset)
+        terms += [weight * (shift(v, offset) - v), shift(weight, back) * (shift(v, back) - v)]
+    return stencil.frame.trimmed(sum(terms[1:], terms[0]))
 
-    def iterate(self, loop: Loop, carry: Any, constants: Any) -> Any:
-        packing = Packing(self.shape, self.offsets)
-        if self.periodic or not cpu.pays_off(packing, loop, jax.tree.leaves(carry)[0]):
-            return super().iterate(loop, carry, constants)
 
-        def portable(carry: Any, stencil: Stencil, constants: Any) -> Any:
-            return Operator.iterate(stencil, loop, carry, constants)
+def _flow_gradient(arguments: tuple[Stencil, Array], q: Array) -> tuple[Stencil, Array]:
+    """A is its own transpose, and ⟨q, A v⟩ = −Σ w Δv Δq − Σ decay v q."""
+    stencil, v = arguments
 
-        def packed(carry: Any, stencil: Stencil, constants: Any) -> Any:
-            weights = stencil.spread(jax.tree.leaves(carry)[0]).weights
-            stencil = dataclasses.replace(stencil, weights=weights, packing=packing)
-            return cpu.iterate(packing, loop, stencil, carry, constants)
+    def product(offset: Offset) -> Array:
+        shift, (x, y) = stencil.frame.shift, stencil.frame.device.apart((v, q))
+        return (x - shift(x, offset)) * (shift(y, offset) - y)
 
-        return specialised(portable, packed, carry, self, constants)
+    products = [*map(product, stencil.offsets)]
+    products += [] if stencil.decay is None else [-v * q]
+
+    def widened(stencil: Stencil) -> list[Array]:
+        return [jnp.broadcast_to(leaf, v.shape) for leaf in jax.tree.leaves(stencil)]
+
+    return jax.vjp(widened, stencil)[1](products)[0], _flow(stencil, q)

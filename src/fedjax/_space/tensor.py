@@ -1,23 +1,23 @@
 """div(D ∇u) as links, in any dimension."""
 
 import itertools
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fedjax._space.grid import Grid, Offset
+from fedjax._base.types import Numbers, Offset
+from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
 
 # The entries D[a, b] with a ≤ b of a symmetric tensor field.
-Components = dict[tuple[int, int], Any]
+Components = dict[tuple[int, int], Numbers]
 
 
 def upper_triangle(ndim: int) -> list[tuple[int, int]]:
     return list(itertools.combinations_with_replacement(range(ndim), 2))
 
 
-def trace(tensor: Components) -> Any:
+def trace(tensor: Components) -> Numbers:
     return sum(entry for (a, b), entry in tensor.items() if a == b)
 
 
@@ -37,6 +37,7 @@ def tensor_stencil(grid: Grid, tensor: Components) -> Stencil:
     ρ ≤ λmax(D) · `grid.radius()`. For D = g I it is the isotropic stencil.
     """
     weights: dict[Offset, Array] = {}
+    tensor = grid.stored(tensor)
 
     def link(start: Offset, end: Offset, weight: Array) -> None:
         """Let each pixel p add its `weight` to the link from p + start to p + end."""
@@ -63,7 +64,7 @@ def tensor_stencil(grid: Grid, tensor: Components) -> Stencil:
     return Stencil.on(grid, weights)
 
 
-def is_positive_definite(tensor: Components, ndim: int, sign: int, shift: float) -> Any:
+def is_positive_definite(tensor: Components, ndim: int, sign: int, shift: float) -> Numbers:
     """Where sign · D + shift · I has only positive pivots. Takes NumPy arrays too."""
     rest = {(a, b): sign * entry + (shift if a == b else 0) for (a, b), entry in tensor.items()}
     positive = True

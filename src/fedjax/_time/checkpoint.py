@@ -1,39 +1,41 @@
-"""A loop whose gradient stores about 2√count carries, and recomputes the rest."""
+"""Loops whose gradient stores about 2√count carries, and recomputes the rest."""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
-Carry = TypeVar("Carry")
+from fedjax._base.types import Function, Index, Tree
+from fedjax._device.device import scan
 
 # Up to here, a second level would save too little to pay for its recomputation.
 _SINGLE_LEVEL = 12
 
 
-def plain_loop(body: Callable[[Carry, Any], Carry], carry: Carry, count: int) -> Carry:
-    """`carry = body(carry, index)` for each index below `count`."""
-    if count == 1:
-        return body(carry, 0)
-    return lax.scan(lambda c, index: (body(c, index), None), carry, jnp.arange(count))[0]
+def segment_length(count: int) -> int:
+    return 1 if count <= _SINGLE_LEVEL else math.ceil(math.sqrt(count))
 
 
-def checkpointed_loop(body: Callable[[Carry, Any], Carry], carry: Carry, count: int) -> Carry:
-    """As `plain_loop`, but a gradient keeps nothing from inside `body`."""
-    if count == 1:
-        return body(carry, 0)
-    if count <= _SINGLE_LEVEL:
-        return plain_loop(jax.checkpoint(body, prevent_cse=False), carry, count)
-    length = math.ceil(math.sqrt(count))
+def segments(body: Function, count: int) -> tuple[Function, int]:
+    """The same loop as fewer and longer runs, and their number. A gradient stores one at a time."""
+    length = segment_length(count)
 
-    def within_count(carry: Carry, index: Any) -> Carry:
+    def within_count(carry: Tree, index: Index) -> Tree:
         return lax.cond(index < count, body, lambda carry, _: carry, carry, index)
 
-    def segment(carry: Carry, number: Any) -> Carry:
-        step = jax.checkpoint(within_count, prevent_cse=False)
-        return plain_loop(lambda c, index: step(c, number * length + index), carry, length)
+    def segment(carry: Tree, number: Index) -> Tree:
+        step = recomputed(within_count if count % length else body)
+        return scan(lambda carry, index: step(carry, number * length + index), carry, length)
 
-    return plain_loop(jax.checkpoint(segment, prevent_cse=False), carry, math.ceil(count / length))
+    return segment if length > 1 else body, math.ceil(count / length)
+
+
+def recomputed(function: Function) -> Function:
+    """`function` in a loop, of which a gradient keeps only the arguments."""
+    return jax.checkpoint(function, prevent_cse=False)
+
+
+def checkpointed_loop(body: Function, carry: Tree, count: int) -> Tree:
+    """`carry = body(carry, index)` for each index below `count`."""
+    segment, count = segments(body, count)
+    return scan(recomputed(segment), carry, count)

@@ -1,112 +1,98 @@
-"""The one loop: cycles of explicit steps, for any schedule, operator and model."""
+"""The one loop over cycles, for any scheme, equation and device."""
 
-import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
-
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from fedjax._base.autodiff import shortcut
-from fedjax._base.operator import Loop, Operator, System
-from fedjax._base.pytree import pytree
-from fedjax._time.checkpoint import checkpointed_loop, plain_loop
-from fedjax._time.reversal import reversible_cycle
-from fedjax._time.schedule import Plan, cycle_time
+from fedjax._base.types import Index, Tree
+from fedjax._device.call import replayed, tuned
+from fedjax._device.device import Device, scan
+from fedjax._equation.closure import closures_in
+from fedjax._equation.equation import Equation, Refreshed, System
+from fedjax._time.checkpoint import recomputed, segments
+from fedjax._time.plan import Schedule
+
+Parameters = tuple[Equation, Array, Schedule]
 
 
-class Flow:
-    """An equation whose operator depends on the state. Subclasses are pytrees."""
-
-    def system(self, u: Array) -> System:
-        """The linear equation that holds while the model is frozen at `u`."""
-        raise NotImplementedError
-
-    def refreshed(self, u: Array) -> System:
-        """The nonlinear equation itself, for states like `u`: its operator is not linear."""
-        return System(_Refreshed(self))
-
-
-@pytree
-class _Refreshed(Operator):
-    flow: Flow
-
-    def __call__(self, v: Array) -> Array:
-        return self.flow.system(v).rate(v)
-
-
-def integrate(equation: System | Flow, u: Array, time: Array, plan: Plan) -> Array:
-    """Advance `u` by `time`, which broadcasts against it and which `plan` must reach."""
-    period = time / plan.cycles
-    fast: Callable[..., Array]
-    lean: Callable[..., Array]
-    if isinstance(equation, System):  # With a fixed operator, FSI is the box cycle.
-        fast, lean, equation = _fed, _lean_fed, equation.scaled(period)
-    elif plan.method == "fed":
-        fast, lean, equation = _nonlinear_fed, _lean_nonlinear_fed, _Timed(equation, period)
+def integrate(equation: Equation, u: Array, time: Array, schedule: Schedule) -> Array:
+    """Advance `u` by `time`, which broadcasts against it and which `schedule` must reach."""
+    parameters = equation, time, schedule
+    if schedule.derivative == "plain" or any(c.has_effects for c in closures_in(equation)):
+        return tuned(advance, u, u, parameters)
+    if schedule.cycles > 1:
+        memo = [(segments(advance, schedule.cycles)[1], *u.shape)]
     else:
-        fast, lean, equation = _fsi, _lean_fsi, equation.refreshed(u).scaled(period)
-    run: Callable[..., Array] = functools.partial(fast, plan=plan)
-    if plan.derivative == "reversed":
-        run = shortcut(run, functools.partial(lean, plan=plan))
-    return run(equation, u)
+        memo = [] if schedule.table.reversal is None else [u.shape] * 2
+    return replayed(advance, _record, _replay, memo)(u, parameters)
 
 
-@pytree
-class _Timed(Flow):
-    flow: Flow
-    period: Array
+class _Run:
+    """An equation as it lies on its device, from the first cycle to the last."""
+
+    def __init__(self, device: Device, parameters: Parameters) -> None:
+        equation, time, self.schedule = parameters
+        self.device, (self.equation, storage) = device, equation.placed(device)
+        self.pack, self.unpack, self.time = storage.pack, storage.unpack, storage.pack(time)
+        if isinstance(self.equation, System):
+            self.equation = self.equation.over(self.time)
 
     def system(self, u: Array) -> System:
-        return self.flow.system(u).scaled(self.period)
+        """What the cycle from `u` integrates."""
+        if isinstance(self.equation, System):
+            return self.equation
+        if self.schedule.table.refreshes:
+            return System(Refreshed(self.equation, self.time))
+        return self.equation.system(u).over(self.time)
+
+    def cycle(self, u: Array, number: Index) -> Array:
+        scheme, idle = self.schedule.cycle(number)
+        return scheme.run(self.device, self.system(u), u, idle)
+
+    def lean_cycle(self, u: Array, number: Index, last: Tree = ()) -> Array:
+        scheme, idle = self.schedule.cycle(number)
+        return scheme.lean(self.device, self.system(u), u, idle, last)
 
 
-# Below, each cycle takes unit time. A `_lean` function is its namesake in little memory.
+def advance(device: Device, u: Array, parameters: Parameters) -> Array:
+    run = _Run(device, parameters)
+    return run.unpack(scan(run.cycle, run.pack(u), run.schedule.cycles))
 
 
-def _fed_step(plan: Plan, operator: Operator, source: Any, u: Array, index: Any) -> Array:
-    fractions = plan.fractions()[:1] if plan.kernel == "binomial" else plan.fractions()
-    fraction = jnp.asarray(fractions, u.dtype)[index % len(fractions)]
-    return u + fraction * System(operator, source).rate(u)
+def _record(device: Device, u: Array, parameters: Parameters) -> tuple[Array, list[Array]]:
+    """`advance`, and the state before each segment. A lone long cycle leaves its last instead."""
+    run = _Run(device, parameters)
+    u, (segment, count) = run.pack(u), segments(run.cycle, run.schedule.cycles)
+    if count > 1:
+        u, starts = lax.scan(lambda u, n: (segment(u, n), run.unpack(u)), u, jnp.arange(count))
+        return run.unpack(u), [starts]
+    scheme, idle = run.schedule.cycle(0)
+    if scheme.reversal is None:
+        return run.unpack(run.cycle(u, 0)), []
+    u, last = scheme.reversal.sweep(device, run.system(u), u, idle)
+    return run.unpack(u), [*map(run.unpack, last)]
 
 
-def _fed(system: Any, u: Array, plan: Plan) -> Array:
-    loop = Loop(functools.partial(_fed_step, plan), plan.steps * plan.cycles)
-    return system.operator.iterate(loop, u, system.source)
+def _replay(device: Device, memo: list[Array], u: Array, parameters: Parameters) -> Array:
+    """`advance` for a gradient. It reads its states from `memo`, so its own are never computed."""
+    run = _Run(device, parameters)
+    u, (segment, count) = run.pack(u), segments(run.lean_cycle, run.schedule.cycles)
+    if count == 1:
+        return run.unpack(run.lean_cycle(u, 0, tuple(map(run.pack, memo))))
+
+    @recomputed
+    def resume(u: Array, number: Index) -> Array:
+        start = run.pack(lax.dynamic_index_in_dim(memo[0], number, keepdims=False))
+        return segment(_known(u, start), number)
+
+    return run.unpack(scan(resume, u, count))
 
 
-def _lean_fed(system: Any, u: Array, plan: Plan) -> Array:
-    if plan.kernel == "binomial":  # It damps too hard to be undone.
-        step = functools.partial(_fed_step, plan, *system)
-        return checkpointed_loop(step, u, plan.steps * plan.cycles)
-    return checkpointed_loop(lambda u, _: reversible_cycle(system, u, plan), u, plan.cycles)
+@jax.custom_vjp
+def _known(u: Array, value: Array) -> Array:
+    """`u`, which is known to equal `value`."""
+    return value
 
 
-def _nonlinear_fed(flow: Any, u: Array, plan: Plan) -> Array:
-    single = dataclasses.replace(plan, cycles=1)
-    return plain_loop(lambda u, _: _fed(flow.system(u), u, single), u, plan.cycles)
-
-
-def _lean_nonlinear_fed(flow: Any, u: Array, plan: Plan) -> Array:
-    single = dataclasses.replace(plan, cycles=1)
-    return checkpointed_loop(lambda u, _: _lean_fed(flow.system(u), u, single), u, plan.cycles)
-
-
-def _fsi_step(plan: Plan, operator: Operator, source: Any, pair: Any, index: Any) -> Any:
-    u, previous = pair
-    k = jnp.asarray(index % plan.steps, u.dtype)
-    alpha = (4 * k + 2) / (2 * k + 3)
-    momentum = jnp.where(k == 0, 0, alpha - 1)  # Each cycle starts from rest.
-    step = alpha / float(cycle_time(plan.steps, tau_max=1))
-    return u + (momentum * (u - previous) + step * System(operator, source).rate(u)), u
-
-
-def _fsi(system: Any, u: Array, plan: Plan) -> Array:
-    loop = Loop(functools.partial(_fsi_step, plan), plan.steps * plan.cycles)
-    return system.operator.iterate(loop, (u, u), system.source)[0]
-
-
-def _lean_fsi(system: Any, u: Array, plan: Plan) -> Array:
-    step = functools.partial(_fsi_step, plan, *system)
-    return checkpointed_loop(step, (u, u), plan.steps * plan.cycles)[0]
+_known.defvjp(lambda u, value: (value, None), lambda _, cotangent: (cotangent, None))

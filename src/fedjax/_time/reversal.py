@@ -1,97 +1,105 @@
-"""A cycle whose gradient takes constant memory, because the cycle can run backwards.
+"""The gradient of a linear cycle in constant memory: its recurrence runs backwards.
 
-The box and maximum-variance cycles equal the leapfrog recurrence
-
-    p[k+1] = 2 p[k] − p[k−1] + 2h (A p[k] + mass[k] · source),    p[0] = u,
-
-with result p[n] / mass[n]. It is symmetric in time: with its last two states swapped, the
-same step retraces all the others. The adjoint q follows the same recurrence.
+With momentum m, going back is the same recurrence with momentum 1/m and gain/m. So is the
+adjoint q, once it is scaled by the product of the momenta. The two run side by side, and their
+products add up to the gradient in the operator.
 """
-
-import dataclasses
-import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fedjax._base.autodiff import with_gradient
-from fedjax._base.operator import Loop, Operator, System
-from fedjax._time.schedule import Plan, cycle_time
+from fedjax._base.pytree import chosen, pytree, static
+from fedjax._base.types import Index, Tree
+from fedjax._device.device import Device, Loop
+from fedjax._equation.equation import System
+from fedjax._equation.operator import Transposed
+from fedjax._time.recurrence import Pair, Recurrence
+from fedjax._time.scheme import Scheme
+
+# The adjoint's mean grows with every step, and beyond so many its rounding would show.
+_MAX_UNLEVELLED_STEPS = 24
 
 
-def reversible_cycle(system: System, u: Array, plan: Plan) -> Array:
-    """One cycle of unit time."""
-    leapfrog = _Leapfrog(plan.steps, plan.kernel == "box")
-    spread = jax.tree.map(lambda source: source + jnp.zeros_like(u), system.source)
-    system = System(system.operator.spread(u), spread).scaled(leapfrog.gain(plan, u))
-    cycle = with_gradient(lambda *a: leapfrog.forward(*a)[0], leapfrog.forward, leapfrog.backward)
-    return cycle(u, system)
+@pytree
+class _Tape:
+    system: System
+    schemes: tuple[Scheme, Recurrence]
+    idle: Index
+    last: Pair | None
+    moving: tuple[bool, ...] = static()
 
 
-def _steady_part(system: System, v: Array) -> Array | float:
-    return system.operator.steady_part(v) if system.source is None else 0.0
+def reversible(
+    schemes: tuple[Scheme, Recurrence],
+    device: Device,
+    system: System,
+    u: Array,
+    idle: Index,
+    last: Tree,
+) -> Array:
+    """A cycle, given as its fastest scheme and as a recurrence, whose `last` state may be known."""
+
+    @jax.custom_vjp
+    def cycle(system: System, u: Array, rest: Tree) -> Array:
+        return rest[0][0].run(device, system, u, rest[1])
+
+    def forward(*primals: Tree) -> tuple[Array, _Tape]:
+        moving = tuple(leaf.perturbed for leaf in jax.tree.leaves(primals[0]))
+        system, u, (schemes, idle, last) = jax.tree.map(lambda leaf: leaf.value, primals)
+        result, swept = schemes[1].sweep(device, system, u, idle)
+        return result, _Tape(
+            system, schemes, idle, (last or swept) if any(moving) else None, moving
+        )
+
+    def backward(tape: _Tape, cotangent: Array) -> Tree:
+        if tape.last is not None:
+            return *_pull_back(device, tape, tape.last, cotangent), None
+        # A polynomial in A has the same one in Aᵀ as its transpose.
+        adjoint = System(Transposed(tape.system.operator))
+        return None, tape.schemes[0].run(device, adjoint, cotangent, tape.idle), None
+
+    cycle.defvjp(forward, backward, symbolic_zeros=True)
+    return cycle(system, u, (schemes, idle, last))
 
 
-def _leap(current: Array, previous: Array, force: Array) -> tuple[Array, Array]:
-    return current + ((current - previous) + force), current
+def _pull_back(device: Device, tape: _Tape, last: Pair, cotangent: Array) -> tuple[System, Array]:
+    table, halo = tape.schemes[1], tape.system.operator.halo
+    n = table.steps
+    weight = jnp.pad(table.weight, (1, 0))  # Entry k is for the states that undoing step k gives.
 
+    def step(system: System, state: tuple[Pair, Pair], j: Index) -> tuple[Pair, Pair]:
+        (p, q), k = state, n - 1 - j
+        momentum = 1 / (1 - table.friction[k])
+        gain = momentum * table.gain[k]
+        return (
+            table.leap(device, p, momentum, gain * system.rate(p[0])),
+            table.leap(device, q, momentum, gain * system.operator.transposed(q[0])),
+        )
 
-@dataclasses.dataclass(frozen=True)
-class _Leapfrog:
-    """The recurrence, for a system that is already scaled by 2h."""
+    def widened(leaves: list[Array], like: Array) -> list[Array]:
+        # Where arrays are cut into blocks, a total must have an entry for each value.
+        return leaves if halo is None else [jnp.broadcast_to(x, like.shape) for x in leaves]
 
-    steps: int
-    box: bool
+    def tally(system: System, state: tuple[Pair, Pair], j: Index, depth: int) -> list[Array]:
+        leaves, others = chosen(system, tape.moving)
 
-    def gain(self, plan: Plan, u: Array) -> Array:
-        return jnp.asarray(2 / cycle_time(self.steps, tau_max=1, kernel=plan.kernel), u.dtype)
-
-    def mass(self, k: Any) -> Any:
-        return 2 * k + 1 if self.box else 1
-
-    def before_start(self, u: Array, system: System) -> Array:
-        """p[−1], which is all that tells the two kernels apart."""
-        return -u if self.box else u + system.rate(u) / 2
-
-    def step(self, operator: Operator, source: Array | None, pair: Any, k: Any) -> Any:
-        force = operator(pair[0])
-        if source is not None:
-            force += jnp.asarray(self.mass(k), source.dtype) * source
-        return _leap(pair[0], pair[1], force)
-
-    def forward(self, u: Array, system: System) -> tuple[Array, Any]:
-        steady = _steady_part(system, u)
-        start = u - steady, self.before_start(u - steady, system)
-        last = system.operator.iterate(Loop(self.step, self.steps), start, system.source)
-        return last[0] / self.mass(self.steps) + steady, last
-
-    def step_back(self, operator: Operator, source: Array | None, state: Any, j: Array) -> Any:
-        """From (p[k], p[k+1]) and (q[j], q[j−1]), with k = n − 1 − j, to the next j."""
-        p, q = state
-        p = self.step(operator, source, p, self.steps - 1 - j)
-        return p, _leap(q[0], q[1], operator.transposed(q[0]))
-
-    def tally(self, operator: Operator, source: Any, state: Any, j: Array, depth: int) -> Any:
-        def cotangents(age: int) -> Any:
+        def terms(age: int) -> list[Array]:
             p, q = state[0][age], state[1][age]
-            mass = jnp.asarray(self.mass(self.steps - 1 - j + age), q.dtype)
-            return operator.cotangent(p, q), None if source is None else mass * q
+            (bars,) = jax.vjp(lambda x: others(x).rate(p), widened(leaves, p))[1](q)
+            return [weight[n - 1 - j + age].astype(bar.dtype) * bar for bar in bars]
 
-        return jax.tree.map(lambda first, *rest: sum(rest, first), *map(cotangents, range(depth)))
+        return [sum(parts[1:], parts[0]) for parts in zip(*map(terms, range(depth)), strict=True)]
 
-    def backward(self, u: Array, system: System, last: Any, cotangent: Array) -> Any:
-        operator, source = system
-        zeros = functools.partial(jax.tree.map, jnp.zeros_like)
-        steady = _steady_part(system, cotangent)
-        q = (cotangent - steady) / self.mass(self.steps), zeros(cotangent)
-        carry = (last[::-1], q), zeros((operator.cotangent(u, cotangent), source))
-        loop = Loop(self.step_back, self.steps, self.tally)
-        (_, q), bars = operator.iterate(loop, carry, source)
-        # q[n] is the cotangent of p[0], and −q[n−1] that of p[−1].
-        if self.box:
-            return q[0] + q[1] + steady, bars
-        start = operator.cotangent(u, q[1]), None if source is None else q[1]
-        bars = jax.tree.map(lambda bar, first: bar - first / 2, bars, start)
-        return q[0] - q[1] - operator.transposed(q[1]) / 2 + steady, bars
+    level: Array | float = 0.0
+    if n > _MAX_UNLEVELLED_STEPS and tape.system.source is None:
+        level, own = map(tape.system.operator.level, (cotangent, last[0]))
+        cotangent, last = cotangent - level, (last[0] - own, last[1] - own)
+    start = last[::-1], device.stored((table.drive[-1] * cotangent, jnp.zeros_like(cotangent)))
+    loop = Loop(step, n, tally, (0, n - tape.idle), halo)
+    (_, q), totals = device.loop(loop, tape.system, (start, tally(tape.system, start, -1, 1)))
+    leaves = chosen(tape.system, tape.moving)[0]
+    (bars,) = jax.vjp(lambda x: widened(x, cotangent), leaves)[1](totals)
+    given = iter(bars)
+    system_bar = [next(given) if moves else None for moves in tape.moving]
+    return jax.tree.structure(tape.system).unflatten(system_bar), q[0] - q[1] + level

@@ -1,6 +1,5 @@
 """Step sizes: how many a cycle needs, how long each is, and in which order they run."""
 
-import dataclasses
 import functools
 import math
 from typing import Literal, get_args
@@ -11,12 +10,14 @@ from jaxtyping import Float
 from fedjax._base import checks
 
 Kernel = Literal["box", "binomial", "max_variance"]
-Method = Literal["fed", "fsi"]
-Derivative = Literal["reversed", "plain"]
 
 # Beyond this, float32 rounding grows too large, and ordering the steps too slow.
 MAX_CYCLE_STEPS = 2_000
 MAX_TOTAL_STEPS = 10_000_000
+_LOOSE_BOUNDS = (
+    "The steps follow the bounds and not the values, so lower any max_diffusivity, max_time, "
+    "max_fidelity or max_weight that is far above what you use."
+)
 
 
 def step_sizes(
@@ -101,53 +102,16 @@ def cycle_length(
     if not length <= _longest_cycle(kernel):
         raise ValueError(
             f"time={time:g} in {cycles:,} cycles needs {length:.4g} steps in each, and the limit "
-            f"is {_longest_cycle(kernel):,}. Use more cycles, a shorter time or a coarser grid."
+            f"is {_longest_cycle(kernel):,}. Use more cycles, a shorter time or a coarser grid. "
+            + _LOOSE_BOUNDS
         )
     n = math.ceil(length)
     if max(n, 1) * cycles > MAX_TOTAL_STEPS:
         raise ValueError(
             f"time={time:g} with cycles={cycles:,} needs {max(n, 1) * cycles:,} steps, and the "
-            f"limit is {MAX_TOTAL_STEPS:,}. Use fewer cycles or a shorter time."
+            f"limit is {MAX_TOTAL_STEPS:,}. Use fewer cycles or a shorter time. {_LOOSE_BOUNDS}"
         )
     return n
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """The static part of a run: `cycles` cycles of `steps` steps."""
-
-    steps: int
-    cycles: int
-    kernel: Kernel = "box"
-    method: Method = "fed"
-    derivative: Derivative = "reversed"
-
-    @classmethod
-    def reaching(
-        cls,
-        time: float,
-        tau_max: float,
-        cycles: int,
-        kernel: Kernel,
-        method: Method,
-        derivative: Derivative,
-    ) -> "Plan":
-        """The shortest stable plan for any time up to `time`."""
-        checks.require_choice("method", method, get_args(Method))
-        checks.require_choice("derivative", derivative, get_args(Derivative))
-        steps = cycle_length(time, cycles=cycles, tau_max=tau_max, kernel=kernel)
-        if method == "fsi" and kernel != "box":
-            raise ValueError(
-                f"method='fsi' is a form of the box cycle, but kernel={kernel!r}. "
-                "Use kernel='box' or method='fed'."
-            )
-        # Time 0 still takes a step, of length 0, so that its derivative in time is A u.
-        return cls(max(steps, 1), int(cycles), kernel, method, derivative)
-
-    def fractions(self) -> Float[np.ndarray, " steps"]:
-        """Each step's share of its cycle's time, in Leja order."""
-        steps = _unit_steps(self.steps, self.kernel, "leja")
-        return steps / steps.sum()
 
 
 def _longest_cycle(kernel: Kernel) -> int:

@@ -8,11 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._base import guards
-from fedjax._base.operator import Operator, System
-from fedjax._base.sharding import varying_like
+from fedjax._device.sharding import varying_alike
+from fedjax._equation import guards
+from fedjax._equation.equation import System
+from fedjax._equation.operator import Operator
+from fedjax._time.fed import Fed
 from fedjax._time.integrate import integrate
-from fedjax._time.schedule import Plan, cycle_time
+from fedjax._time.plan import Cycle, Plan, Schedule
+from fedjax._time.schedule import cycle_time
 
 # Just under the limit, so that the highest frequency is damped as well.
 _SAFETY = 0.98
@@ -48,7 +51,7 @@ class Jacobi(NamedTuple):
         scale = lax.rsqrt(self.diagonal)
         operator = self.operator.congruent(scale)
         time = _SAFETY * 2 / self.radius * float(cycle_time(steps, tau_max=1))
-        plan = Plan(steps, 1, derivative="plain")
+        plan = Schedule.of(Plan((Cycle(Fed.of, steps, (1.0,)),), 1, "plain"), scale.dtype)
 
         def change(residual: Array) -> Array:
             system, zero = System(operator, scale * residual), jnp.zeros_like(residual)
@@ -67,7 +70,7 @@ class Stopping(NamedTuple):
 
 def solve_linear(jacobi: Jacobi, b: Array, guess: Array, stopping: Stopping) -> Solution:
     """Solve B x = b."""
-    jacobi = varying_like(jacobi, b)
+    jacobi, b = varying_alike((jacobi, b))
     frozen: Jacobi = lax.stop_gradient(jacobi)
 
     def solve(_: Any, guess: Array) -> tuple[Array, Any]:
@@ -91,7 +94,7 @@ def solve_nonlinear(
     stopping: Stopping,
 ) -> Solution:
     """Solve B(x) x = b(x), where `linearise(parameters, x)` gives both, anew every cycle."""
-    parameters = varying_like(parameters, guess)
+    parameters, guess = varying_alike((parameters, guess))
     frozen = lax.stop_gradient(parameters)
 
     def rate(x: Array) -> Array:
@@ -103,7 +106,9 @@ def solve_nonlinear(
         residual = jacobi.operator(state.value) + b
         relative, met = _judge(jacobi, b, state.value, residual, stopping.tolerance)
         change = jnp.where(met, 0, jacobi.cycle(stopping.steps)(residual))
-        return Solution(state.value + change, relative, met, state.cycles + ~met)
+        return Solution(
+            state.value + change, relative, met, state.cycles + (~met).astype(jnp.int32)
+        )
 
     def unfinished(state: Solution) -> Array:
         return ~state.converged & (state.cycles < stopping.max_cycles) & (state.residual >= 0)

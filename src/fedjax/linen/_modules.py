@@ -1,16 +1,16 @@
 """The layers and the predictor for Linen."""
 
-from typing import Any
-
 import flax.linen as nn
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from fedjax._layers.diffusion import DiffusionLayer
 from fedjax._layers.filter_diffusion import FilterLayer
-from fedjax._layers.predictor import Network, Output
+from fedjax._layers.predictor import Network, Output, Prediction
+from fedjax._layers.settings import Settings
 from fedjax._space.grid import Boundary
-from fedjax._time.schedule import Method
+from fedjax._time.plan import Method
 from fedjax.linen._shared import Layer
 
 
@@ -30,8 +30,7 @@ class Diffusion(Layer):
 
     @nn.nowrap
     def _layer(self) -> DiffusionLayer:
-        settings = self._settings(self.cycles, self.method, self.spacing, self.boundary)
-        return DiffusionLayer.of(settings, self.diffusivity)
+        return DiffusionLayer(Settings.of(self), self.diffusivity)
 
 
 class FilterDiffusion(Layer):
@@ -41,16 +40,16 @@ class FilterDiffusion(Layer):
     kernel_size: int = 5
     cycles: int = 2
     boundary: Boundary = "reflect"
+    coupled: bool | None = None
 
     @nn.nowrap
     def _layer(self) -> FilterLayer:
-        settings = self._settings(self.cycles, "fed", 1.0, self.boundary)
-        return FilterLayer(settings, self.filters, self.kernel_size, self.diffusivity is not None)
+        bank = self.filters, self.kernel_size, self.diffusivity, self.coupled
+        return FilterLayer(Settings.of(self), *bank)
 
     def responses(self, x: ArrayLike, *, valid: ArrayLike | None = None) -> Array:
         """Kₖ x, of shape (*batch, *spatial, features * filters); zero where it does not count."""
-        layer = self._layer()
-        return layer.responses(self._parameters(layer.settings.checked(x).shape[-1]), x, valid)
+        return self._layer().responses(self._parameters(x), x, valid)
 
 
 class ConvPredictor(nn.Module):
@@ -60,10 +59,10 @@ class ConvPredictor(nn.Module):
     output: Output = "scalar"
     hidden: int = 16
     depth: int = 2
-    param_dtype: Any = jnp.float32
+    param_dtype: DTypeLike = jnp.float32
 
     @nn.compact
-    def __call__(self, x: ArrayLike) -> Any:
+    def __call__(self, x: ArrayLike) -> Prediction:
         """The diffusivity for `x`, of shape (*batch, *spatial, features)."""
         network = Network(self.ndim, self.hidden, self.depth, self.output)
         parameters = {

@@ -1,69 +1,73 @@
-"""How a Linen layer holds its parameters and calls its predictor."""
-
-from collections.abc import Callable
-from typing import Any
+"""How a Linen layer holds its parameters and is called."""
 
 import flax.linen as nn
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._layers.settings import Predictor, Settings
+from fedjax._base import checks
+from fedjax._base.types import Numbers
+from fedjax._layers.diffusion import DiffusionLayer
+from fedjax._layers.filter_diffusion import FilterLayer
+from fedjax._layers.settings import Call, Settings, checked_input
+from fedjax._models.computed import Diffusivity
+from fedjax._time.plan import Derivative
+from fedjax.linen._pure import pure
+
+
+def created(module: nn.Module, values: dict[str, Numbers], dtype: DTypeLike) -> dict[str, Array]:
+    """The parameters of `module`, which start as `values`."""
+    return {
+        name: module.param(name, lambda _, value=value: jnp.asarray(value, dtype))
+        for name, value in values.items()
+    }
 
 
 class Layer(nn.Module):
     """What `Diffusion` and `FilterDiffusion` have in common."""
 
     ndim: int = 2
-    diffusivity: Any = None
-    time: Any = None
+    diffusivity: Diffusivity = None
+    time: ArrayLike | None = None
     max_time: float = 8.0
     frozen: str | tuple[str, ...] = ()
-    dtype: Any = None
-    param_dtype: Any = jnp.float32
+    dtype: DTypeLike | None = None
+    param_dtype: DTypeLike = jnp.float32
 
     @nn.nowrap
-    def _layer(self) -> Any:
+    def _layer(self) -> DiffusionLayer | FilterLayer:
         raise NotImplementedError
 
-    @nn.nowrap
-    def _settings(self, *scheme: Any) -> Settings:
-        return Settings(self.ndim, self.time, self.max_time, self.frozen, *scheme, dtype=self.dtype)  # type: ignore[misc]
-
     @nn.compact
-    def _parameters(self, features: int) -> dict[str, Array]:
-        def create(_: Any, value: Any) -> Array:
-            return jnp.asarray(value, self.param_dtype)
-
-        values = self._layer().initial(features)
-        return {name: self.param(name, create, value) for name, value in values.items()}
+    def _parameters(self, x: ArrayLike) -> dict[str, Array]:
+        features = checked_input(checks.data("x", x)[0], self.ndim, None).shape[-1]
+        return created(self, self._layer().initial(features), self.param_dtype)
 
     def current_time(self) -> Array:
         """The diffusion time that the parameters stand for."""
-        return jnp.asarray(self._layer().settings.time_from(self.variables.get("params", {})))
+        return jnp.asarray(Settings.of(self).time_from(self.variables.get("params", {})))
 
     def current_contrast(self) -> Array | None:
         """The contrast that the parameters stand for, if the layer has one."""
         contrast = self._layer().contrast(self.variables.get("params", {}))
         return None if contrast is None else jnp.asarray(contrast)
 
-    def __call__(self, x: ArrayLike, *, diffusivity: Any = None, **options: Any) -> Array:
-        """Diffuse `x`, of shape (*batch, *spatial, features), with the options of NNX's layer."""
-        layer = self._layer()
-        checked = layer.settings.checked(x)
-        parameters = self._parameters(checked.shape[-1])
-        return layer.apply(parameters, checked, self._pure, diffusivity, **options)
-
-    @nn.nowrap
-    def _pure(self, first_input: Callable[[], Any]) -> Predictor:
-        """The predictor as a function without side effects, fit to be called in a loop.
-
-        One call outside the loop creates its variables, and moves any batch statistics on.
-        """
-        bound = self.diffusivity
-        if not isinstance(bound, nn.Module):
-            return bound
-        if self.is_initializing() or set(bound.variables) - {"params"}:
-            bound(first_input())
-        module, variables = bound.unbind()
-        rngs = {name: self.make_rng(name) for name in getattr(self.scope, "rngs", ())}
-        return lambda x: module.apply(variables, x, rngs=rngs, mutable=nn.DenyList("params"))[0]
+    def __call__(
+        self,
+        x: ArrayLike,
+        *,
+        diffusivity: Diffusivity = None,
+        time: ArrayLike | None = None,
+        guide: ArrayLike | None = None,
+        fixed: ArrayLike | None = None,
+        valid: ArrayLike | None = None,
+        source: ArrayLike | None = None,
+        fidelity: ArrayLike | None = None,
+        target: ArrayLike | None = None,
+        max_fidelity: float | None = None,
+        derivative: Derivative = "reversed",
+    ) -> Array:
+        """Diffuse `x`, of shape (*batch, *spatial, features), as NNX's layer does."""
+        terms = source, fidelity, target, max_fidelity
+        call = Call(x, diffusivity, time, guide, fixed, valid, *terms, derivative)
+        return self._layer().apply(self._parameters(x), call, None, pure)

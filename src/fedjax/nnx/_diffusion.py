@@ -1,15 +1,16 @@
 """The diffusion layer for NNX."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from flax import nnx
+from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
 from fedjax._layers.diffusion import DiffusionLayer
 from fedjax._layers.settings import Settings
+from fedjax._models.computed import Diffusivity
 from fedjax._space.grid import Boundary
-from fedjax._time.schedule import Method
+from fedjax._time.plan import Method
+from fedjax.nnx._constant import Constant
 from fedjax.nnx._shared import Layer
 
 
@@ -51,7 +52,7 @@ class Diffusion(Layer):
         features: int,
         *,
         ndim: int = 2,
-        diffusivity: Any = None,
+        diffusivity: Diffusivity = None,
         time: ArrayLike | None = None,
         max_time: float = 8.0,
         frozen: str | tuple[str, ...] = (),
@@ -59,12 +60,18 @@ class Diffusion(Layer):
         method: Method = "fed",
         spacing: float | tuple[float, ...] = 1.0,
         boundary: Boundary = "reflect",
-        dtype: Any = None,
-        param_dtype: Any = jnp.float32,
-        rngs: nnx.Rngs,
+        dtype: DTypeLike | None = None,
+        param_dtype: DTypeLike = jnp.float32,
+        rngs: nnx.Rngs | None = None,
     ) -> None:
-        settings = Settings(ndim, time, max_time, frozen, cycles, method, spacing, boundary, dtype)
+        settings = Settings(time, max_time, frozen, ndim, cycles, method, spacing, boundary, dtype)
+        layer = DiffusionLayer(settings, diffusivity)
         self.features = features
-        self._layer = DiffusionLayer.of(settings, diffusivity)
-        self.diffusivity = diffusivity if self._layer.model is None else None
-        self._create(self._layer.initial(features), param_dtype)
+        self._keep(settings)
+        self.diffusivity = diffusivity if layer.predicted else None
+        self.model = None if layer.predicted else Constant.of(layer.constant())
+        self._create(layer.initial(features), param_dtype)
+
+    def _layer(self) -> DiffusionLayer:
+        diffusivity = self.diffusivity if self.model is None else self.model.value()
+        return DiffusionLayer(Settings.of(self), diffusivity)

@@ -1,9 +1,8 @@
 """The filter-bank layer for NNX."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from flax import nnx
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from fedjax._layers.filter_diffusion import FilterLayer
@@ -32,6 +31,8 @@ class FilterDiffusion(Layer):
         kernel_size: The width of the filters, an odd number.
         diffusivity: A module from the `responses` to g, with `filters` or `features * filters`
             values per pixel. Its output is clipped to [0, 1].
+        coupled: Whether the features share one g, from the sum of their squared responses.
+            By default they do not. A guide with other channels is always shared.
         time: The initial time: a number, or one per feature. By default `max_time / 4`.
         max_time: The bound of the learned time, which sets the number of steps.
         frozen: `"contrast"`, `"time"` or both, to keep them out of the parameters.
@@ -55,21 +56,27 @@ class FilterDiffusion(Layer):
         filters: int | None = None,
         kernel_size: int = 5,
         diffusivity: nnx.Module | None = None,
+        coupled: bool | None = None,
         time: ArrayLike | None = None,
         max_time: float = 8.0,
         frozen: str | tuple[str, ...] = (),
         cycles: int = 2,
         boundary: Boundary = "reflect",
-        dtype: Any = None,
-        param_dtype: Any = jnp.float32,
-        rngs: nnx.Rngs,
+        dtype: DTypeLike | None = None,
+        param_dtype: DTypeLike = jnp.float32,
+        rngs: nnx.Rngs | None = None,
     ) -> None:
-        settings = Settings(ndim, time, max_time, frozen, cycles, "fed", 1.0, boundary, dtype)
-        self.features = features
-        self.diffusivity = diffusivity
-        self._layer = FilterLayer(settings, filters, kernel_size, diffusivity is not None)
-        self._create(self._layer.initial(features), param_dtype)
+        settings = Settings(time, max_time, frozen, ndim, cycles, boundary=boundary, dtype=dtype)
+        layer = FilterLayer(settings, filters, kernel_size, diffusivity, coupled)
+        self.features, self.filters, self.kernel_size = features, layer.filters, kernel_size
+        self._keep(settings)
+        self.diffusivity, self.coupled = diffusivity, coupled
+        self._create(layer.initial(features), param_dtype)
+
+    def _layer(self) -> FilterLayer:
+        bank = self.filters, self.kernel_size, self.diffusivity, self.coupled
+        return FilterLayer(Settings.of(self), *bank)
 
     def responses(self, x: ArrayLike, *, valid: ArrayLike | None = None) -> Array:
         """Kₖ x, of shape (*batch, *spatial, features * filters); zero where it does not count."""
-        return self._layer.responses(self._parameters(), x, valid)
+        return self._layer().responses(self._parameters(), x, valid)

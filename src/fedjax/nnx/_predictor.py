@@ -1,12 +1,11 @@
 """The convolutional predictor for NNX."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from flax import nnx
+from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
-from fedjax._layers.predictor import Network, Output
+from fedjax._layers.predictor import Network, Output, Prediction
 from fedjax.nnx._shared import Parametrised
 
 
@@ -39,15 +38,16 @@ class ConvPredictor(Parametrised):
         output: Output = "scalar",
         hidden: int = 16,
         depth: int = 2,
-        param_dtype: Any = jnp.float32,
+        param_dtype: DTypeLike = jnp.float32,
         rngs: nnx.Rngs,
     ) -> None:
         self.features = features
-        self._network = Network(ndim, hidden, depth, output)
-        entries = self._network.initializers(features).items()
+        self.ndim, self.output, self.hidden, self.depth = ndim, output, hidden, depth
+        entries = Network(ndim, hidden, depth, output).initializers(features).items()
         values = {name: init(rngs.params(), shape, param_dtype) for name, (init, shape) in entries}
         self._create(values, param_dtype)
 
-    def __call__(self, x: ArrayLike) -> Any:
+    def __call__(self, x: ArrayLike) -> Prediction:
         """The diffusivity for `x`, of shape (*batch, *spatial, features)."""
-        return self._network.apply(self._parameters(), x, self.features)
+        network = Network(self.ndim, self.hidden, self.depth, self.output)
+        return network.apply(self._parameters(), x, self.features)

@@ -1,19 +1,24 @@
-"""How an NNX layer holds its parameters and calls its predictor."""
+"""How an NNX layer holds its settings and parameters, and calls its modules."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 from flax import nnx
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._layers.settings import Predictor
+from fedjax._base.types import Function, Numbers
+from fedjax._layers.diffusion import DiffusionLayer
+from fedjax._layers.filter_diffusion import FilterLayer
+from fedjax._layers.settings import Call, Timing
+from fedjax._models.computed import Diffusivity
+from fedjax._time.plan import Derivative
 
 
 class Parametrised(nnx.Module):
     """A module whose own parameters are a flat set of named arrays."""
 
-    def _create(self, values: Mapping[str, Any], param_dtype: Any) -> None:
+    def _create(self, values: Mapping[str, Numbers], param_dtype: DTypeLike) -> None:
         self._names = tuple(values)
         for name, value in values.items():
             setattr(self, name, nnx.Param(jnp.asarray(value, param_dtype)))
@@ -22,49 +27,69 @@ class Parametrised(nnx.Module):
         return {name: getattr(self, name)[...] for name in self._names}
 
 
-class Layer(Parametrised):
-    """What `Diffusion` and `FilterDiffusion` have in common."""
+class Timed(Parametrised):
+    """A layer with a time."""
 
-    features: int
-    diffusivity: Any
-    _layer: Any
+    def _keep(self, settings: Timing) -> None:
+        for name, value in settings.attributes().items():
+            setattr(self, name, value)
 
     def current_time(self) -> Array:
         """The diffusion time that the parameters stand for."""
-        return jnp.asarray(self._layer.settings.time_from(self._parameters()))
+        return jnp.asarray(Timing.of(self).time_from(self._parameters()))
+
+
+class Layer(Timed):
+    """What `Diffusion` and `FilterDiffusion` have in common."""
+
+    features: int
+
+    def _layer(self) -> DiffusionLayer | FilterLayer:
+        raise NotImplementedError
 
     def current_contrast(self) -> Array | None:
         """The contrast that the parameters stand for, if the layer has one."""
-        contrast = self._layer.contrast(self._parameters())
+        contrast = self._layer().contrast(self._parameters())
         return None if contrast is None else jnp.asarray(contrast)
 
-    def __call__(self, x: ArrayLike, *, diffusivity: Any = None, **options: Any) -> Array:
+    def __call__(
+        self,
+        x: ArrayLike,
+        *,
+        diffusivity: Diffusivity = None,
+        time: ArrayLike | None = None,
+        guide: ArrayLike | None = None,
+        fixed: ArrayLike | None = None,
+        valid: ArrayLike | None = None,
+        source: ArrayLike | None = None,
+        fidelity: ArrayLike | None = None,
+        target: ArrayLike | None = None,
+        max_fidelity: float | None = None,
+        derivative: Derivative = "reversed",
+    ) -> Array:
         """Diffuse `x`, of shape (*batch, *spatial, features).
+
+        The other arguments are those of `diffuse`. Their arrays may lack the batch or the features.
 
         Args:
             x: The input.
             diffusivity: A diffusivity in [0, 1] for this call, in place of the layer's own.
-            **options: `guide`, `fixed`, `valid`, `source`, `fidelity`, `target`, `max_fidelity`
-                and `derivative`, as for `diffuse`. Arrays may lack the batch or the features.
+            time: A time up to `max_time` for this call, which broadcasts against
+                (*batch, features).
         """
-        return self._layer.apply(
-            self._parameters(),
-            self._layer.settings.checked(x, self.features),
-            lambda first_input: _pure(self.diffusivity, first_input),
-            diffusivity,
-            **options,
-        )
+        terms = source, fidelity, target, max_fidelity
+        call = Call(x, diffusivity, time, guide, fixed, valid, *terms, derivative)
+        return self._layer().apply(self._parameters(), call, self.features, pure)
 
 
-def _pure(module: Any, first_input: Callable[[], Any]) -> Predictor:
-    """`module` as a function without side effects, fit to be called in a loop.
+def pure(module: Function, first_input: Callable[[], Array]) -> Function:
+    """`module` as it is now, as a function without side effects that a loop can call.
 
-    A module with state, such as batch statistics or a dropout key, is also called once on
-    `first_input()`, so that its state moves on once per call of the layer.
+    The module itself is called once, on `first_input()`. So its batch statistics, its dropout
+    key and what it sows move on as if it were called alone.
     """
     if not isinstance(module, nnx.Module):
         return module
     graph, state = nnx.split(nnx.clone(module))
-    if nnx.state(module, nnx.Not(nnx.Param)):
-        module(first_input())
+    module(first_input())  # type: ignore[operator]
     return lambda x: nnx.merge(graph, state, copy=True)(x)

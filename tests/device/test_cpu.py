@@ -7,7 +7,7 @@ from cases import gram, random
 from helpers import assert_close
 
 import fedjax
-from fedjax._space import cpu
+from fedjax._device import cpu
 
 ON_ONE_CPU = [device.platform for device in jax.devices()] == ["cpu"]
 
@@ -51,7 +51,7 @@ def transposed_sweep(u, g):
         (with_gradient, (37, 41), 1 << 30),
         (with_gradient, (1500, 21), 300_000),
         (with_gradient, (12, 11, 13), 1 << 30),
-        (fused_fsi, (1500, 21), 150_000),
+        (fused_fsi, (1500, 21), 1 << 30),
         (batch_of_tensors, (37, 41), 160_000),
         (second_derivatives, (1100,), 1 << 30),
         (transposed_sweep, (1100,), 1 << 30),
@@ -62,10 +62,15 @@ def test_layout_and_blocks_change_no_value(function, shape, block_bytes, monkeyp
         jax.clear_caches()
         return jax.jit(function)(random(*shape), random(*shape, seed=1))
 
-    cuts, cut = [], cpu._cut
+    def spy(run, length, most, axis):
+        cuts.append(most < length)
+        return in_blocks(run, length, most, axis)
+
+    cuts, in_blocks = [], cpu._in_blocks
     monkeypatch.setattr(cpu, "BLOCK_BYTES", block_bytes)
-    monkeypatch.setattr(cpu, "_cut", lambda *arguments: cuts.append(1) or cut(*arguments))
+    monkeypatch.setattr(cpu, "GROUP_BYTES", block_bytes // 8)
+    monkeypatch.setattr(cpu, "_in_blocks", spy)
     packed = run()
-    assert bool(cuts) == (block_bytes < 1 << 30 and ON_ONE_CPU)
-    monkeypatch.setattr(cpu, "MIN_PIXELS", np.inf)
+    assert any(cuts) == (block_bytes < 1 << 30 and ON_ONE_CPU)
+    monkeypatch.setattr(cpu, "MIN_VALUES", np.inf)
     assert_close(packed, run(), 1e-11)

@@ -1,33 +1,36 @@
 """Hands explicitly sharded arrays to the compiler, which knows how to exchange halos."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from fedjax._base.types import Function, Tree
 
 
-def _explicit_mesh(types: Any) -> Any:
+def _explicit_mesh(types: Tree) -> AbstractMesh | None:
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [kind.sharding.mesh for kind in jax.tree.leaves(types)]
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def automatic(function: Callable[..., Any], *arguments: Any, like: Any) -> Any:
+def automatic(function: Function, *arguments: Tree, like: Array) -> Tree:
     """Call `function` with explicit mesh axes left to the compiler.
 
-    Results of the same rank as the array `like` are sharded as it is, others not at all.
+    The last axes of each result are sharded as the array `like` is; smaller results not at all.
     """
     mesh = _explicit_mesh(jax.tree.map(jax.typeof, arguments))
     if mesh is None:
         return function(*arguments)
 
-    def sharding(result: Any) -> NamedSharding:
-        same = result.ndim == like.ndim
-        return NamedSharding(mesh, jax.typeof(like).sharding.spec if same else PartitionSpec())
+    def sharding(result: Array) -> NamedSharding:
+        extra = result.ndim - like.ndim
+        spec = (*[None] * extra, *jax.typeof(like).sharding.spec) if extra >= 0 else ()
+        return NamedSharding(mesh, PartitionSpec(*spec))
 
-    def call(shardings: Any) -> Callable[..., Any]:
+    def call(shardings: Tree) -> Function:
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=shardings)
 
     with jax.sharding.use_abstract_mesh(mesh):
@@ -35,7 +38,7 @@ def automatic(function: Callable[..., Any], *arguments: Any, like: Any) -> Any:
         return call(jax.tree.map(sharding, results))(*arguments)
 
 
-def as_traced(function: Callable[..., Any], types: Any) -> Callable[..., Any]:
+def as_traced(function: Function, types: Tree) -> Function:
     """Inside `automatic`, give `function` back the explicit `types` it was traced with."""
     mesh = _explicit_mesh(types)
     if mesh is None or jax.sharding.get_abstract_mesh().explicit_axes:
@@ -44,14 +47,25 @@ def as_traced(function: Callable[..., Any], types: Any) -> Callable[..., Any]:
     return jax.sharding.explicit_axes(function, axes=mesh.explicit_axes, in_sharding=specs)
 
 
-def varying_like(tree: Any, like: Any) -> Any:
-    """Inside `shard_map`, let every leaf vary over the devices as `like` does."""
+def varying_alike(tree: Tree) -> Tree:
+    """Inside `shard_map`, let every array vary over all devices that any of them varies over."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-    return jax.tree.map(lambda leaf: leaf + jnp.zeros_like(like, jnp.result_type(leaf), ()), tree)
+    zeros = [jnp.zeros_like(leaf, bool, ()) for leaf in jax.tree.leaves(tree)]
+    never = functools.reduce(jnp.logical_or, zeros)
+
+    def is_traced_function(node: Tree) -> bool:
+        return hasattr(node, "captured")  # Its program holds the types that it was traced with.
+
+    def varying(leaf: Array) -> Array:
+        if is_traced_function(leaf) or not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return leaf
+        return leaf + never.astype(jnp.result_type(leaf))
+
+    return jax.tree.map(varying, tree, is_leaf=is_traced_function)
 
 
-def on_one_device(array: Any) -> bool:
+def on_one_device(array: Array) -> bool:
     """Whether `array` certainly is not sharded. A trace cannot see automatic sharding."""
     meshes = jax.typeof(array).sharding.mesh, jax.sharding.get_abstract_mesh()
     return jax.device_count() == 1 and not any(m.size > 1 or m.manual_axes for m in meshes)

@@ -1,0 +1,67 @@
+"""What a gradient, a boundary or a model costs over its simpler neighbour."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from measure import camera, compiled, fastest, milliseconds, table, uniform
+
+import fedjax
+from fedjax import PeronaMalik
+
+U = camera(0.08)
+DIRECTIONAL = {"diffusivity": PeronaMalik(0.1, gradient="directional"), "method": "fsi"}
+
+
+def diffusion(time: float = 50, **options: Any) -> Callable[..., Any]:
+    return functools.partial(fedjax.diffuse, time=time, **options)
+
+
+def gradient(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.grad(lambda *arguments: jnp.sum(function(*arguments) ** 2))
+
+
+def pairs() -> dict[str, tuple[Callable[[], Any], Callable[[], Any]]]:
+    calls = {}
+    models = {"linear": {}, "Perona-Malik": {"diffusivity": PeronaMalik(0.1)}, "FSI": DIRECTIONAL}
+    for name, options in models.items():
+        run, wrapped = diffusion(**options), diffusion(boundary="periodic", **options)
+        calls[f"Gradient in the image over forward, {name}"] = (
+            compiled(gradient(run), U),
+            compiled(run, U),
+        )
+        calls[f"Periodic over reflecting, {name}"] = compiled(wrapped, U), compiled(run, U)
+    planes = np.stack([U, U.T, 1 - U])
+    calls["Coupled RGB FSI over three grey images"] = (
+        compiled(diffusion(channel_axis=-1, **DIRECTIONAL), np.dstack(planes)),
+        compiled(lambda *us: [diffusion(**DIRECTIONAL)(u) for u in us], *planes),
+    )
+
+    def presmoothed(sigma: Any, u: Any) -> Any:
+        return fedjax.diffuse(u, 50, diffusivity=PeronaMalik(0.1, presmooth=sigma))
+
+    for sigma in 1.0, 2.0:
+        calls[f"Learned `presmooth` of {sigma:g} over static"] = (
+            compiled(presmoothed, np.float32(sigma), U),
+            compiled(functools.partial(presmoothed, sigma), U),
+        )
+    calls["Its gradient, over that in the image alone"] = (
+        compiled(gradient(lambda both: presmoothed(*both)), (np.float32(1), U)),
+        compiled(gradient(functools.partial(presmoothed, 1.0)), U),
+    )
+    calls["Coherence- over edge-enhancing, 64³, time 5"] = tuple(
+        compiled(diffusion(5, diffusivity=model), uniform(64, 64, 64))
+        for model in (fedjax.CoherenceEnhancing(), fedjax.EdgeEnhancing(0.1))
+    )
+    return calls
+
+
+def features() -> None:
+    rows = []
+    for name, pair in pairs().items():
+        times = fastest(dict(enumerate(pair)), budget=1)
+        rows.append([name, *map(milliseconds, times.values()), f"{times[0] / times[1]:.2f}×"])
+    table("Features, 512² and time 50", ["", "time", "neighbour's time", "ratio"], rows)

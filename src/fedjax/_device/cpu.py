@@ -1,0 +1,179 @@
+"""The CPU's tactics: fences against fusion, packed frames, and blocks that fit the cache.
+
+The benchmark's `tactics` section switches each off in turn. One that gains nothing can go.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from fedjax._base.types import Function, Index, Tree
+from fedjax._device.device import Accelerator, Device, Loop, turn
+from fedjax._device.frame import Frame
+from fedjax._device.packing import packed
+
+# Below this many values, XLA's own single kernel for a whole loop is the fastest.
+MIN_VALUES = 1024
+# From this many values, a step is worth sharing between threads.
+THREAD_VALUES = 1 << 16
+# The samples of a batch run in groups of about this many bytes for each array.
+GROUP_BYTES = 1 << 18
+# The bytes that a block of a large image may take over all its arrays, and its steps at a time.
+BLOCK_BYTES = 12 << 20
+BLOCK_STEPS = 32
+
+
+def cpu_for(state: Array, whole: bool) -> Device:
+    """The device for states like this one. Only one that is `whole`, not sharded, is cut up."""
+    if isinstance(state.size, int) and state.size < MIN_VALUES:
+        return Device()
+    return Cpu() if whole else ShardedCpu()
+
+
+@dataclasses.dataclass(frozen=True)
+class ShardedCpu(Accelerator):
+    """The tactics that leave shapes alone."""
+
+    def stored(self, values: Tree) -> Tree:
+        def backward(_: Tree, cotangent: Tree) -> tuple[Tree]:
+            return (_fenced(cotangent),)
+
+        return self.with_gradient(_fenced, backward)(values)
+
+    def apart(self, values: Tree) -> Tree:
+        return lax.optimization_barrier(values)
+
+
+def _fenced(values: Tree) -> Tree:
+    """A loop that never runs. XLA fuses across a barrier on the CPU, but not across a loop."""
+    barrier = lax.optimization_barrier
+    start = barrier(jnp.bool_(False)), values
+    return lax.while_loop(lambda carry: carry[0], lambda c: (False, barrier(c[1])), start)[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class Cpu(ShardedCpu):
+    """All tactics."""
+
+    def frame(self, plain: Frame, reach: int) -> Frame:
+        return packed(plain, reach) if _is_static(plain.shape) else plain
+
+    def map(self, function: Function, axes: Sequence[int | None], *operands: Array) -> list[Array]:
+        """Take each group of samples through the whole function while it is in the cache."""
+        mapped, first = jax.vmap(function, tuple(axes)), operands[0]
+        if not _is_static(first.shape) or first.nbytes <= GROUP_BYTES:
+            return mapped(*operands)
+        # A gradient holds some 25 arrays for each sample of a group, so keep the group small.
+        size = max(min(GROUP_BYTES * len(first) // first.nbytes, len(first) // 8), 1)
+
+        def run(start: Index, size: int) -> list[Array]:
+            def group(x: Array, axis: int | None) -> Array:
+                if axis is None or size > 1:
+                    return x if axis is None else _cut(x, start, size, 0)
+                return lax.dynamic_index_in_dim(x, start, keepdims=False)
+
+            parts = map(group, operands, axes)
+            return mapped(*parts) if size > 1 else [x[None] for x in function(*parts)]
+
+        return _in_blocks(run, len(first), size, 0)
+
+    def turns(self, loop: Loop, constants: Tree, carry: Tree) -> Tree:
+        state = jax.tree.leaves(carry)[0]
+        if loop.halo is None or not _is_static(state.shape):
+            return _turns(loop, constants, carry, *_active_turns(loop))
+        # One more array than is passed in, for the result of a step.
+        arrays = 1 + sum(
+            x.shape[-2:] == state.shape[-2:] for x in jax.tree.leaves((constants, carry))
+        )
+        channels, rows = state.shape[-3:-1]
+        capacity = BLOCK_BYTES * channels * rows // (arrays * state.nbytes)
+
+        def run(start: Index, size: int) -> Tree:
+            return _by_strips(loop, *_cut((constants, carry), start, size, -3), capacity)
+
+        return _in_blocks(run, channels, max(capacity // rows, 1), -3)
+
+
+def _active_turns(loop: Loop) -> tuple[Index, Index]:
+    first, last = loop.active or (0, loop.length)
+    odd = loop.length % 2
+    return (first - odd + (first < odd)) // 2, (last - odd + 1) // 2
+
+
+def _turns(loop: Loop, constants: Tree, carry: Tree, first: Index, last: Index) -> Tree:
+    def body(number: Index, carry: Tree) -> Tree:
+        return turn(loop, constants, carry, _in_threads(number, carry))
+
+    return lax.fori_loop(first, last, body, carry)
+
+
+def _in_threads(number: Index, carry: Tree) -> Index:
+    """`number`. XLA makes a loop one kernel for one thread, unless it holds a sort."""
+    if jax.tree.leaves(carry)[0].size < THREAD_VALUES:
+        return number
+    return lax.sort(jnp.stack([number, number]))[0]
+
+
+def _by_strips(loop: Loop, constants: Tree, carry: Tree, capacity: int) -> Tree:
+    """Take each strip of a large image, with a halo, through several steps at a time."""
+    rows, reach = jax.tree.leaves(carry)[0].shape[-2], loop.halo or 1
+    first, last = _active_turns(loop)
+    # Halos may fill a quarter of a strip.
+    depth = min(capacity // (16 * reach), BLOCK_STEPS // 2, loop.length // 2)
+    if rows <= 2 * capacity or depth < 3:
+        return _turns(loop, constants, carry, first, last)
+    depth = math.ceil(loop.length // 2 / math.ceil(loop.length // 2 / depth))
+    halo = (2 * depth + 1) * reach  # One more than the steps need: a tally reads neighbours too.
+
+    def run_pass(number: Index, carry: Tree) -> Tree:
+        turns = first + number * depth, jnp.minimum(first + (number + 1) * depth, last)
+
+        def run(top: Index, height: int) -> Tree:
+            start = jnp.clip(top - halo, 0, rows - height - 2 * halo)
+            strip = _cut((constants, carry), start, height + 2 * halo, -2)
+            return _cut(_turns(loop, strip[0], strip[1], *turns), top - start, height, -2)
+
+        return _in_blocks(run, rows, capacity - 2 * halo, -2)
+
+    return lax.fori_loop(0, (last - first + depth - 1) // depth, run_pass, carry)
+
+
+def _in_blocks(run: Function, length: int, most: int, axis: int) -> Tree:
+    """Join `run(start, size)` over blocks of equal size. The last may overlap its neighbour."""
+    count = math.ceil(length / most)
+    size = math.ceil(length / count)
+    if count == 1:
+        return run(0, length)
+    block = jax.jit(lambda start: run(start, size))  # Traced once, for its shapes and its use.
+
+    def empty(part: Array) -> Array:
+        shape = list(part.shape)
+        shape[axis] = length
+        return lax.empty(tuple(shape), part.dtype)
+
+    def paste(number: Index, whole: Tree) -> Tree:
+        start = jnp.minimum(number * size, length - size).astype(jnp.int32)
+        update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=axis)
+        return jax.tree.map(update, whole, block(start))
+
+    whole = jax.tree.map(empty, block.eval_shape(jax.ShapeDtypeStruct((), jnp.int32)))
+    return lax.fori_loop(0, count, paste, whole)
+
+
+def _cut(tree: Tree, start: Index, size: int, axis: int) -> Tree:
+    def cut(array: Array) -> Array:
+        whole = array.ndim < -axis or array.shape[axis] in (1, size)
+        return array if whole else lax.dynamic_slice_in_dim(array, start, size, axis)
+
+    return jax.tree.map(cut, tree)
+
+
+def _is_static(shape: tuple[int, ...]) -> bool:
+    """Whether no size is symbolic, as in an export."""
+    return all(isinstance(size, int) for size in shape)

@@ -1,0 +1,126 @@
+"""The plain way to run a loop, and the changes that suit a GPU or a TPU."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from fedjax._base.types import Function, Index, Tree
+
+if TYPE_CHECKING:
+    from fedjax._device.frame import Frame
+
+
+class Loop(NamedTuple):
+    """`state = step(constants, state, index)` for each index below `length`.
+
+    With a `tally`, the carry is the state and some totals. `tally(constants, state, index, depth)`
+    is what the `depth` latest steps, up to `index`, add to them.
+    """
+
+    step: Function
+    length: int
+    tally: Function | None = None
+    # The indices outside this range change nothing, so a device may skip them.
+    active: tuple[Index, Index] | None = None
+    # How many rows a step looks beyond its own, if the arrays may be cut into blocks.
+    halo: int | None = None
+
+    def advance(self, constants: Tree, carry: Tree, first: Index, depth: int = 1) -> Tree:
+        """`depth` steps from the index `first`, and their tally."""
+        state, totals = carry if self.tally else (carry, None)
+        for index in range(depth):
+            state = self.step(constants, state, first + index)
+        if self.tally is None:
+            return state
+        terms = self.tally(constants, state, first + depth - 1, depth)
+        return state, jax.tree.map(jnp.add, totals, terms)
+
+    def written_out(self, constants: Tree, carry: Tree) -> Tree:
+        """All steps without a loop, so that the compiler can share their work."""
+        advance = functools.partial(self.advance, constants)
+        return functools.reduce(advance, range(self.length), carry)
+
+
+@dataclasses.dataclass(frozen=True)
+class Device:
+    """No tactics: `lax.scan` and `jax.vmap`, which JAX can differentiate in every way.
+
+    Code for a subclass is only ever run, or differentiated once in reverse.
+    """
+
+    is_tuned: ClassVar[bool] = False
+
+    def stored(self, values: Tree) -> Tree:
+        """`values`, written to memory once. XLA would recompute them for each neighbour."""
+        return lax.optimization_barrier(values)
+
+    def apart(self, values: Tree) -> Tree:
+        """`values`, for a kernel that shares no work. XLA would store what kernels share."""
+        return values
+
+    def with_gradient(
+        self, function: Function, backward: Function, forward: Function | None = None
+    ) -> Function:
+        """`function`, whose `backward(arguments, cotangent)` is faster than the one JAX derives.
+
+        `forward` takes its place in a program that is differentiated.
+        """
+        if not self.is_tuned:
+            return function
+        tuned = jax.custom_vjp(function)
+        tuned.defvjp(lambda *arguments: ((forward or function)(*arguments), arguments), backward)
+        return tuned
+
+    def frame(self, plain: "Frame", reach: int) -> "Frame":
+        """How a grid's arrays lie in memory here, for links up to `reach` pixels along an axis."""
+        return plain
+
+    def loop(self, loop: Loop, constants: Tree, carry: Tree) -> Tree:
+        """Run `loop`, and return the last carry."""
+        return scan(functools.partial(loop.advance, constants), carry, loop.length)
+
+    def map(self, function: Function, axes: Sequence[int | None], *operands: Array) -> list[Array]:
+        """`jax.vmap`, for a function whose results are like its first operands."""
+        return jax.vmap(function, tuple(axes))(*operands)
+
+
+@dataclasses.dataclass(frozen=True)
+class Accelerator(Device):
+    """Two steps per turn of the loop.
+
+    A step reads its neighbours, so it cannot overwrite its input, and XLA copies the result
+    back after each turn. With two, the buffers trade places. `make compile` counts the copies.
+    """
+
+    is_tuned: ClassVar[bool] = True
+
+    def loop(self, loop: Loop, constants: Tree, carry: Tree) -> Tree:
+        odd = loop.length % 2
+        carry = loop.advance(constants, carry, 0) if odd else carry
+        return self.turns(loop, constants, carry)
+
+    def turns(self, loop: Loop, constants: Tree, carry: Tree) -> Tree:
+        return scan(functools.partial(turn, loop, constants), carry, loop.length // 2)
+
+
+def turn(loop: Loop, constants: Tree, carry: Tree, number: Index) -> Tree:
+    """Two steps. The first step of an odd count belongs to no turn."""
+    return loop.advance(constants, carry, 2 * number + loop.length % 2, 2)
+
+
+def scan(body: Function, carry: Tree, count: int) -> Tree:
+    """`carry = body(carry, index)` for each index below `count`."""
+    if count <= 1:
+        return body(carry, 0) if count else carry
+
+    # A counter in the carry, unlike a scanned range, needs no memory and no kernel to read it.
+    def counted(pair: Tree, _: None) -> tuple[Tree, None]:
+        return (body(*pair), pair[1] + 1), None
+
+    return lax.scan(counted, (carry, jnp.int32(0)), length=count)[0][0]

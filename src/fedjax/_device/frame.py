@@ -1,0 +1,85 @@
+"""How the arrays of a grid lie in memory, and how a pixel's neighbour is read."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from fedjax._base.types import Offset, Tree
+from fedjax._device.device import Device
+
+
+def opposite(offset: Offset) -> Offset:
+    return tuple(-step for step in offset)
+
+
+class Storage:
+    """Keeps arrays as they are. A call packs its arrays once, and unpacks its result."""
+
+    def pack(self, array: Array) -> Array:
+        return array
+
+    def unpack(self, array: Array) -> Array:
+        return array
+
+
+@dataclasses.dataclass(frozen=True)
+class Frame(Storage):
+    """The axes (*batch, channel, *spatial), or with the channel last. Any may have length 1."""
+
+    shape: tuple[int, ...]
+    periodic: tuple[bool, ...]
+    channels_last: bool
+    device: Device = dataclasses.field(default_factory=Device)
+
+    @property
+    def axes(self) -> range:
+        """The spatial axes of an array that is not packed, counted from its end."""
+        return range(-len(self.shape) - self.channels_last, -self.channels_last)
+
+    @property
+    def pixel_axes(self) -> tuple[int, ...]:
+        """The axes along which the pixels of a packed array lie."""
+        return tuple(self.axes)
+
+    def shift(self, array: Array, offset: Offset) -> Array:
+        """At each pixel p, `array[p + offset]`.
+
+        Beyond a border that is any finite number, which the caller must mask. Link weights, being
+        zero where a link leaves the domain, give zero there.
+        """
+        if not array.ndim:
+            return array
+        widths = [(0, 0, 0)] * array.ndim
+        for axis, size, step, wraps in zip(
+            self.axes, self.shape, offset, self.periodic, strict=True
+        ):
+            if step and wraps:
+                array = jnp.roll(array, -step, axis)
+            elif step and (array.shape[axis] != 1 or size == 1):
+                step = max(-size, min(step, size)) if isinstance(size, int) else step
+                widths[axis] = -step, step, 0
+        return lax.pad(array, np.zeros((), array.dtype), widths)
+
+    def trimmed(self, array: Array) -> Array:
+        """`array`, computed only at the pixels, so that its shifts need no test for the border."""
+        return array
+
+    def stored(self, values: Tree) -> Tree:
+        """`values`, computed once. Worth it for costly ones that will be shifted."""
+        return self.device.with_gradient(self.device.stored, self._store_cotangent)(values)
+
+    def kept(self, values: Tree) -> Tree:
+        """`values` made from shifts. They are `stored` only for a gradient, which rereads them."""
+        keep = self.device.with_gradient(lambda x: x, self._store_cotangent, self.device.stored)
+        return keep(jax.tree.map(self.trimmed, values))
+
+    def _store_cotangent(self, _: Tree, cotangent: Tree) -> tuple[Tree]:
+        return (self.device.stored(jax.tree.map(self.trimmed, cotangent)),)
+
+    def halo(self, offsets: tuple[Offset, ...]) -> int | None:
+        """`Loop.halo` for a stencil with these links."""
+        return None

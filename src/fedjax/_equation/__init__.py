@@ -1,0 +1,1 @@
+"""What time and space agree on: operators, equations, users' functions and guards."""

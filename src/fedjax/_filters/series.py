@@ -1,0 +1,57 @@
+"""A series of times, each level continuing from the last, in one loop however many they are."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from fedjax._base import checks
+from fedjax._base.types import Tree, Unchecked
+from fedjax._device.sharding import varying_alike
+from fedjax._equation import guards
+from fedjax._equation.equation import Equation
+from fedjax._filters.bounds import Bounded
+from fedjax._time.integrate import integrate
+from fedjax._time.plan import Plan, Schedule, Stepping
+
+
+class Series(NamedTuple):
+    """The intervals between the times, and a static bound on each."""
+
+    intervals: Bounded
+    bounds: list[float]
+
+    @classmethod
+    def of(cls, times: Unchecked, max_time: float | None) -> "Series":
+        times = checks.readable(checks.real_array("times", times))
+        if times.ndim != 1:
+            raise ValueError(
+                f"times must be a sequence, got shape {times.shape}. Pass [t1, t2, …]."
+            )
+        checks.require_range("times", times)
+        limit = Bounded.of("time", times, max_time).bound
+        if checks.is_readable(times):
+            intervals = np.diff(np.asarray(times, np.float64), prepend=0)
+            if intervals.min() < 0:
+                raise ValueError(f"times must never decrease, got {times.tolist()}. Sort them.")
+            return cls(Bounded(intervals, limit), intervals.tolist())
+        times = checks.float_array("times", times)
+        times = guards.guard(times, checks.in_range(times, limit), "times must not pass max_time.")
+        intervals = jnp.diff(times, prepend=jnp.zeros_like(times, shape=1))
+        return cls(Bounded(intervals, limit), [limit] * len(times))
+
+    def plans(self, stepping: Stepping, tau_max: float, linear: bool) -> tuple[Plan, ...]:
+        return tuple(stepping.plan(bound, tau_max, linear) for bound in self.bounds)
+
+
+def levels(equation: Equation, u: Array, intervals: Bounded, plans: tuple[Plan, ...]) -> Array:
+    """The state after each interval."""
+
+    def level(u: Array, step: Tree) -> tuple[Array, Array]:
+        u = integrate(equation, u, *step)
+        return u, u
+
+    steps = intervals.guarded("time", u.dtype, 1), Schedule.of_each(plans, u.dtype)
+    return lax.scan(level, varying_alike((u, equation, steps[0]))[0], steps)[1]
