@@ -61,6 +61,24 @@ def _fenced(values: Tree) -> Tree:
 class Cpu(ShardedCpu):
     """All tactics."""
 
+    def threaded(self, step: Function) -> Function:
+        """XLA makes a loop one kernel for one thread, unless it holds a sort."""
+
+        def through_sort(index: Index) -> Index:
+            return lax.sort(jnp.stack([index, index + 1]))[0]
+
+        def backward(arguments: Tree, cotangent: Tree) -> Tree:
+            same = through_sort(arguments[1]) == arguments[1]
+            return jax.tree.map(lambda bar: same.astype(bar.dtype) * bar, cotangent), None
+
+        def wrapped(carry: Tree, index: Index) -> Tree:
+            if jax.tree.leaves(carry)[0].size < THREAD_VALUES:
+                return step(carry, index)
+            carry = self.with_gradient(lambda carry, _: carry, backward)(carry, index)
+            return step(carry, through_sort(index))
+
+        return wrapped
+
     def frame(self, plain: Frame, reach: int) -> Frame:
         return packed(plain, reach) if _is_static(plain.shape) else plain
 
@@ -107,17 +125,8 @@ def _active_turns(loop: Loop) -> tuple[Index, Index]:
 
 
 def _turns(loop: Loop, constants: Tree, carry: Tree, first: Index, last: Index) -> Tree:
-    def body(number: Index, carry: Tree) -> Tree:
-        return turn(loop, constants, carry, _in_threads(number, carry))
-
-    return lax.fori_loop(first, last, body, carry)
-
-
-def _in_threads(number: Index, carry: Tree) -> Index:
-    """`number`. XLA makes a loop one kernel for one thread, unless it holds a sort."""
-    if jax.tree.leaves(carry)[0].size < THREAD_VALUES:
-        return number
-    return lax.sort(jnp.stack([number, number]))[0]
+    body = Cpu().threaded(functools.partial(turn, loop, constants))
+    return lax.fori_loop(first, last, lambda number, carry: body(carry, number), carry)
 
 
 def _by_strips(loop: Loop, constants: Tree, carry: Tree, capacity: int) -> Tree:

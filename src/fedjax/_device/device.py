@@ -64,6 +64,10 @@ class Device:
         """`values`, for a kernel that shares no work. XLA would store what kernels share."""
         return values
 
+    def threaded(self, step: Function) -> Function:
+        """A loop's `step(carry, index)`, in a form that lets threads share each of its kernels."""
+        return step
+
     def with_gradient(
         self, function: Function, backward: Function, forward: Function | None = None
     ) -> Function:

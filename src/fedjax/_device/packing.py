@@ -137,13 +137,19 @@ class PeriodicRows(FlatRows):
     def _read(self, array: Array, offset: Offset) -> Array:
         step, rows = offset[-1], _rolled(self.shape[:-1], offset[:-1]) + 1
 
+        def starts(step: int) -> np.ndarray:
+            return np.r_[0, rows * self.width + step, (len(rows) + 1) * self.width]
+
         def read(step: int) -> Array:
-            return _rows(array, np.r_[0, rows * self.width + step, (len(rows) + 1) * self.width])
+            return _rows(array, starts(step))
 
         if not (step and self.periodic[-1]):
             return read(step)
         column = lax.broadcasted_iota(np.int32, array.shape, array.ndim - 1)
         within = column < self.width - step if step > 0 else column >= -step
+        if abs(step) == 1:  # One value for each row is quicker to read than a second row.
+            wrapped = _rows(array, starts((self.width - 1) * (step < 0)), 1)
+            return jnp.where(within, read(step), wrapped)
         return jnp.where(within, read(step), read(step - int(np.sign(step)) * self.width))
 
     def halo(self, offsets: tuple[Offset, ...]) -> int | None:
@@ -179,9 +185,9 @@ def _flat(array: Array) -> Array:
     return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
 
 
-def _rows(array: Array, starts: np.ndarray) -> Array:
+def _rows(array: Array, starts: np.ndarray, width: int = 0) -> Array:
     """The rows that begin at `starts` in each flat image."""
-    flat, leading, width = _flat(array), array.ndim - 2, array.shape[-1]
+    flat, leading, width = _flat(array), array.ndim - 2, width or array.shape[-1]
     starts = np.clip(starts, 0, flat.shape[-1] - width).astype(np.int32)
     axes = lax.GatherDimensionNumbers((*range(leading), leading + 1), (), (leading,))
     sizes = (*flat.shape[:-1], width)

@@ -80,17 +80,14 @@ def inverse_contrast(contrast: Numbers, grid: Grid, dtype: np.dtype) -> Array:
 def over_contrast(
     products: Function, image: Array, contrast: Numbers, grid: Grid, coupled: bool
 ) -> list[Array]:
-    """`products(scale)`, each quadratic in scale = 1/λ, summed over channels that share a model.
+    """`products(grid, image, 1/λ)`, each quadratic in 1/λ, summed over channels that share a model.
 
     A guide with other channels than the state always has them summed.
     """
-    scale = inverse_contrast(contrast, grid, image.dtype)
-
-    def summed(terms: list[Array]) -> list[Array]:
-        return [grid.channel_sum(term) for term in terms]
-
+    scale, own = inverse_contrast(contrast, grid, image.dtype), grid.under(image)
+    image = grid.stored(image)
     if image.shape[grid.channel_axis] == grid.layout.channels:
         scale = jnp.broadcast_arrays(scale, image)[0]  # Then its gradient takes a single sum.
-        return summed(products(scale)) if coupled else products(scale)
-    largest = scale.max()
-    return [term * (scale / largest) ** 2 for term in summed(products(largest))]
+        return own.summed(products, image, scale) if coupled else products(own, image, scale)
+    largest = scale.max(keepdims=True)
+    return [term * (scale / largest) ** 2 for term in own.summed(products, image, largest)]

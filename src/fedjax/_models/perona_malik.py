@@ -71,17 +71,17 @@ class PeronaMalik(Model):
         return conductance.bound(self.function, limit) * grid.radius()
 
     def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
-        own = grid.under(image)
-        image = gaussian(own, image, self.presmooth)
+        def ratios(grid: Grid, image: Array, scale: Array) -> list[Array]:
+            if self.gradient == "directional":
+                return [jnp.square(scale * slope) for slope in grid.slopes(image)]
+            first, *others = (jnp.square(scale * slope) for slope in grid.gradient(image))
+            return [sum(others, first)]
 
-        def g(slopes: list[Array]) -> Array:
-            def squares(scale: Array) -> list[Array]:
-                return [sum(jnp.square(scale * slope) for slope in slopes)]  # type: ignore[list-item]
-
-            (ratio,) = over_contrast(squares, image, self.contrast, grid, self.coupled)
-            return conductance.conduct(self.function, ratio, grid, limit)
-
+        image = gaussian(grid.under(image), image, self.presmooth)
+        g = [
+            conductance.conduct(self.function, ratio, grid, limit)
+            for ratio in over_contrast(ratios, image, self.contrast, grid, self.coupled)
+        ]
         if self.gradient == "magnitude":
-            return Stencil.isotropic(grid, g(own.gradient(image)))
-        slopes = zip(grid.axes, own.slopes(image), strict=True)
-        return Stencil.conducting(grid, {axis: g([slope]) for axis, slope in slopes})
+            return Stencil.isotropic(grid, g[0])
+        return Stencil.conducting(grid, dict(zip(grid.axes, g, strict=True)))

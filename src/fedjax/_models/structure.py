@@ -13,10 +13,10 @@ def structure_tensor(
     image: Array, grid: Grid, contrast: Numbers, presmooth: Numbers, coupled: bool
 ) -> Components:
     """∇u_σ ∇u_σᵀ / λ², summed over the channels that share a tensor."""
-    own, pairs = grid.under(image), upper_triangle(grid.ndim)
-    slopes = own.gradient(gaussian(own, image, presmooth))
+    image, pairs = gaussian(grid.under(image), image, presmooth), upper_triangle(grid.ndim)
 
-    def products(scale: Array) -> list[Array]:
-        return [(scale * slopes[a]) * (scale * slopes[b]) for a, b in pairs]
+    def products(grid: Grid, image: Array, scale: Array) -> list[Array]:
+        slopes = [scale * slope for slope in grid.gradient(image)]
+        return [slopes[a] * slopes[b] for a, b in pairs]
 
     return dict(zip(pairs, over_contrast(products, image, contrast, grid, coupled), strict=True))

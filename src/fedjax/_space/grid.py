@@ -3,13 +3,14 @@
 import functools
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from fedjax._base.pytree import pytree, replaced, static
-from fedjax._base.types import Numbers, Offset, Tree
+from fedjax._base.types import Function, Numbers, Offset, Tree
 from fedjax._device.device import Device
 from fedjax._device.frame import Frame, opposite
 from fedjax._equation import guards
@@ -117,31 +118,54 @@ class Grid:
         return self if image.shape[self.channel_axis] == self.layout.channels else self.shared()
 
     def channel_sum(self, array: Array) -> Array:
-        channels = array.shape[self.channel_axis]
+        return array.sum(self.channel_axis, keepdims=True)
+
+    def summed(self, terms: Function, *arrays: Array) -> list[Array]:
+        """Each of `terms(grid, *arrays)`, summed over the channels of the first array."""
+        channels = arrays[0].shape[self.channel_axis]
         if channels > _MAX_FUSED_CHANNELS:
-            return array.sum(self.channel_axis, keepdims=True)
-        return functools.reduce(jnp.add, jnp.split(array, channels, self.channel_axis))
+            return [self.channel_sum(term) for term in terms(self, *arrays)]
+
+        def of(channel: int) -> list[Array]:
+            def cut(x: Array) -> Array:
+                shared = x.shape[self.channel_axis] == 1
+                return x if shared else lax.index_in_dim(x, channel, self.channel_axis)
+
+            grid = replaced(self, valid=jax.tree.map(cut, self.valid))
+            return terms(grid, *map(cut, arrays))
+
+        return [sum(parts[1:], parts[0]) for parts in zip(*map(of, range(channels)), strict=True)]
 
     def guard(self, value: Array, ok: Array, message: str) -> Array:
         """`value`, with NaN in each sample where `ok` fails at a valid pixel."""
         ok = ok if self.valid is None else ok | ~self.valid
         return guards.guard(value, ok, message, self.layout.batch_ndim)
 
+    def neighbour(self, array: Array, offset: Offset) -> Array:
+        """`array[p + offset]`, or zero where that link is closed."""
+
+        def read(array: Array, masks: tuple[Array, Array]) -> Array:
+            return masks[0] * self.shift(array, offset)
+
+        def backward(arguments: Tree, cotangent: Array) -> Tree:
+            # JAX's own would shift the mask too, which is slow.
+            bar = arguments[1][1] * self.shift(cotangent, opposite(offset))
+            return jax.vjp(lambda x: jnp.broadcast_to(x, bar.shape), arguments[0])[1](bar)[0], None
+
+        masks = tuple(self.is_open(o).astype(array.dtype) for o in (offset, opposite(offset)))
+        return self.frame.device.with_gradient(read, backward)(array, masks)
+
     def _difference(self, image: Array, offset: Offset) -> Array:
-        return self.is_open(offset).astype(image.dtype) * (self.shift(image, offset) - image)
+        return self.neighbour(image, offset) - self.is_open(offset).astype(image.dtype) * image
 
     def slopes(self, image: Array) -> list[Array]:
-        """Forward differences along each axis. Here and below, a closed link counts as flat."""
-        image, pairs = self.stored(image), zip(self.axes, self.spacing, strict=True)
-        return self.frame.kept([self._difference(image, a) / h for a, h in pairs])
+        """Forward differences of a `stored` image. Here and below, a closed link counts as flat."""
+        pairs = zip(self.axes, self.spacing, strict=True)
+        return self.frame.kept([self._difference(image, axis) / h for axis, h in pairs])
 
     def gradient(self, image: Array) -> list[Array]:
-        """Central differences along each axis."""
-        image = self.stored(image)
-        return self.frame.kept(
-            [
-                (self._difference(image, axis) - self._difference(image, opposite(axis)))
-                * (0.5 / h)
-                for axis, h in zip(self.axes, self.spacing, strict=True)
-            ]
-        )
+        """Central differences of a `stored` image."""
+        return self.frame.kept([
+            (self._difference(image, axis) - self._difference(image, opposite(axis))) * (0.5 / h)
+            for axis, h in zip(self.axes, self.spacing, strict=True)
+        ])  # fmt: skip

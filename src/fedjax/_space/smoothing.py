@@ -1,6 +1,7 @@
 """The Gaussian blur with which models look past noise."""
 
 import functools
+import math
 from types import ModuleType
 
 import jax
@@ -22,6 +23,8 @@ from fedjax._space.stencil import Stencil
 MAX_TRACED_SIGMA = 8.0
 _TRUNCATE = 4.0
 _MAX_UNROLLED_RADIUS = 24
+# Along an axis of up to so many radii, one matrix product is the faster filter.
+_MATRIX_RADII = 8
 # A traced width takes the first of these radii that holds its kernel.
 _TRACED_RADII = 6, 12, int(_TRUNCATE * MAX_TRACED_SIGMA)
 
@@ -82,6 +85,8 @@ def _blur(grid: Grid, image: Array, taps: dict[int, Numbers]) -> Array:
 
 def _convolve(frame: Frame, axis: int, image: Array, taps: Numbers) -> Array:
     radius, size, place = len(taps) - 1, frame.shape[axis], image.ndim + frame.axes[axis]
+    if isinstance(size, int) and size <= _MATRIX_RADII * radius:
+        return _multiplied(_filter_matrix(size, frame.periodic[axis], taps), image, place)
     widths = [(radius, radius) if a == place else (0, 0) for a in range(image.ndim)]
 
     def pairs(image: Array) -> list[Array]:
@@ -100,6 +105,23 @@ def _convolve(frame: Frame, axis: int, image: Array, taps: Numbers) -> Array:
         return convolve(cotangent, taps), jnp.stack([(cotangent * x).sum() for x in pairs(image)])
 
     return frame.device.with_gradient(convolve, backward)(image, taps)
+
+
+def _multiplied(matrix: Array, image: Array, axis: int) -> Array:
+    """A symmetric `matrix` applied along `axis`, in a form that needs no transposition."""
+    if axis == image.ndim - 1:
+        return jnp.dot(image, matrix, precision="highest")
+    lines = image.reshape(math.prod(image.shape[:axis]), len(matrix), -1)
+    matrices = jnp.broadcast_to(matrix, (len(lines), *matrix.shape))
+    return jnp.matmul(matrices, lines, precision="highest").reshape(image.shape)
+
+
+def _filter_matrix(size: int, wraps: bool, taps: Numbers) -> Array:
+    distances = np.arange(1 - len(taps), len(taps))
+    padded = np.pad(np.arange(size), len(taps) - 1, "wrap" if wraps else "symmetric")
+    sources = np.lib.stride_tricks.sliding_window_view(padded, len(distances))
+    weights = jnp.broadcast_to(taps[abs(distances)], sources.shape)
+    return jnp.zeros((size, size), taps.dtype).at[sources, np.arange(size)[:, None]].add(weights)
 
 
 def _chebyshev(grid: Grid, image: Array, axis: int, taps: Numbers) -> Array:

@@ -44,7 +44,11 @@ class Stencil(Operator):
     def isotropic(cls, grid: Grid, diffusivity: Array) -> "Stencil":
         """div(g ∇·), with the pixels' diffusivity g averaged onto the links."""
         g = grid.stored(diffusivity)
-        return cls.conducting(grid, {axis: (g + grid.shift(g, axis)) / 2 for axis in grid.axes})
+        weights = tuple(
+            (grid.is_open(axis).astype(g.dtype) * g + grid.neighbour(g, axis)) * (0.5 / h**2)
+            for axis, h in zip(grid.axes, grid.spacing, strict=True)
+        )
+        return cls(grid.frame.kept(weights), grid.axes, grid.frame)
 
     def __call__(self, v: Array) -> Array:
         return self.frame.device.with_gradient(_flow, _flow_gradient)(self, v)

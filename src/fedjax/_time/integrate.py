@@ -83,8 +83,8 @@ def _replay(device: Device, memo: list[Array], u: Array, parameters: Parameters)
 
     @recomputed
     def resume(u: Array, number: Index) -> Array:
-        start = run.pack(lax.dynamic_index_in_dim(memo[0], number, keepdims=False))
-        return segment(_known(u, start), number)
+        start = device.stored(lax.dynamic_index_in_dim(memo[0], number, keepdims=False))
+        return segment(_known(u, run.pack(start)), number)
 
     return run.unpack(scan(resume, u, count))
 

@@ -1,5 +1,6 @@
 """A scheme is one cycle, stated as a recurrence and a table of its coefficients."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
@@ -58,10 +59,8 @@ class Scheme:
     def lean(self, device: Device, system: System, u: Array, idle: Index, last: Tree) -> Array:
         """`run`, in a form whose gradient takes little memory. `last` may spare it a sweep."""
         constants, state = self.start(device, system, u)
-        state = checkpointed_loop(
-            lambda s, k: self.step(device, constants, s, k), state, self.steps
-        )
-        return jax.tree.leaves(state)[0]
+        step = device.threaded(functools.partial(self.step, device, constants))
+        return jax.tree.leaves(checkpointed_loop(step, state, self.steps))[0]
 
     @staticmethod
     def stacked(cycles: Sequence["Scheme"], steps: int) -> "Scheme":
