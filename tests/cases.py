@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import reference as ref
@@ -38,11 +39,18 @@ def diffusion(shape, p, ours, theirs, time=1.5, **shared):
     shared = {"cycles": 2, **shared}
 
     def run(u, p, **options):
-        return fedjax.diffuse(u, **{"time": time, **ours(p)}, channel_axis=-1, **shared, **options)
+        keywords = {"time": time, **shared, **ours(p), **options}
+        if "tolerance" in shared:  # The least that the type allows.
+            keywords["tolerance"] = (
+                1e-12 if u.dtype == np.float64 and jax.config.x64_enabled else 1e-5
+            )
+        return fedjax.diffuse(u, channel_axis=-1, **keywords)
 
     def expected(u, p):
         keywords = {"time": time, **theirs(p), **shared}
-        return ref.diffuse(u, periodic=keywords.pop("boundary", "") == "periodic", **keywords)
+        return ref.diffuse(
+            u, periodic=np.equal(keywords.pop("boundary", ""), "periodic"), **keywords
+        )
 
     return Case(run, expected, random(*shape, seed=1), np.asarray(p))
 
@@ -184,6 +192,38 @@ CASES = {
         ref.coherence_enhancing,
         {"presmooth": 0.0, "integration": 0.6},
         cycles=1,
+    ),
+    "sharp tensor, valid, periodic columns": modelled(
+        (5, 6, 1),
+        random(5, 6, 2, 2),
+        lambda f: fedjax.Tensor(gram(f), stencil="sharp"),
+        lambda f: ref.tensor(gram(f), "sharp"),
+        valid=np.arange(30).reshape(5, 6) != 8,
+        spacing=(1.0, 0.7),
+        boundary=("reflect", "periodic"),
+    ),
+    "edge-enhancing, nonnegative": diffusion(
+        (5, 6, 1),
+        0.1,
+        lambda c: {"diffusivity": fedjax.EdgeEnhancing(c, presmooth=0, stencil="nonnegative")},
+        lambda c: {
+            "model": ref.edge_enhancing(c, presmooth=0, stencil="nonnegative"),
+            "radius": 10,
+        },
+    ),
+    "Perona-Malik, RKL2": perona_malik((5, 6, 2), 0.3, {}, method="rkl2", cycles=3, source=0.1),
+    "mass, fixed": diffusion(
+        (5, 6, 1),
+        0.5 + random(5, 6, 1),
+        lambda m: {"mass": m, "min_mass": 0.4},
+        lambda m: {"mass": m, "radius": 20},
+        fixed=~MASK,
+    ),
+    "tolerance, array, fidelity": modelled(
+        (5, 6, 1), random(5, 6), lambda g: g, ref.isotropic, tolerance=True, fidelity=0.3, time=4
+    ),
+    "tolerance, a time per channel": diffusion(
+        (9, 2), [0.7, 29.0], *same(lambda t: {"time": t}), max_time=30.0, tolerance=True
     ),
     "scale space": Case(scale_space, expected_scale_space, random(9, 1), np.asarray(0.2)),
     "dense matrix": evolution(

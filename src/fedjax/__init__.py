@@ -8,24 +8,26 @@ from types import ModuleType
 
 from fedjax._filters.contrast import estimate_contrast
 from fedjax._filters.diffuse import diffuse
-from fedjax._filters.evolve import evolve
+from fedjax._filters.evolve import evolve, trajectory
 from fedjax._filters.fast_jacobi import fast_jacobi
 from fedjax._filters.inpaint import inpaint
 from fedjax._filters.operators import Nonlinear
 from fedjax._filters.scale_space import scale_space
 from fedjax._models.coherence_enhancing import CoherenceEnhancing
+from fedjax._models.custom import Model
 from fedjax._models.edge_enhancing import EdgeEnhancing
 from fedjax._models.fields import LinkWeights, Tensor
 from fedjax._models.perona_malik import PeronaMalik
 from fedjax._space.graph import GraphLaplacian
+from fedjax._time.conjugate import Solution
 from fedjax._time.schedule import cycle_length, cycle_time, step_sizes
-from fedjax._time.solve import Solution
 
 __all__ = [
     "CoherenceEnhancing",
     "EdgeEnhancing",
     "GraphLaplacian",
     "LinkWeights",
+    "Model",
     "Nonlinear",
     "PeronaMalik",
     "Solution",
@@ -39,6 +41,7 @@ __all__ = [
     "inpaint",
     "scale_space",
     "step_sizes",
+    "trajectory",
 ]
 
 

@@ -124,3 +124,42 @@ def test_gradient_memory_does_not_grow_with_the_iterations():
         return temporary_bytes(jax.grad(loss), random(900))
 
     assert held(10_000) == held(10)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_converged_means_right_on_chains_with_weak_links(dtype, x64):
+    def solve(weights):
+        u, links = np.linspace(0, 1, 12, dtype=dtype), fedjax.LinkWeights(weights[:, None])
+        return fedjax.inpaint(u, u % 1 == 0, diffusivity=links, full_output=True)
+
+    rng = np.random.default_rng(0)
+    weights = np.where(rng.random((40, 12)) < 0.3, 10 ** rng.uniform(-9, 0, (40, 12)), 1)
+    weights[0] = np.r_[1, 1, 1, 1e-7, 1, 1, 1, 9e-7, 1, 1, 1, 1]
+    resistance = np.cumsum(np.pad(1 / weights[:, :-1], ((0, 0), (1, 0))), 1)
+    solutions = jax.vmap(solve)(weights.astype(dtype))
+    converged = np.asarray(solutions.converged)
+    assert converged[0]
+    assert converged.mean() > 0.9
+    assert_close(solutions.value[converged], (resistance / resistance[:, -1:])[converged], 1e-3)
+
+
+def test_a_gap_of_nine_thousand_samples(optimised):
+    ramp = np.linspace(0, 1, 9002)
+    assert_close(fedjax.inpaint(ramp, ramp % 1 == 0), ramp, 1e-3)
+
+
+def test_very_unequal_spacing(optimised):
+    u, known = random(20, 24), random(20, 24, seed=1) > 0.93
+    expected = ref.steady_state(ref.Grid(u.shape, (1, 1000)).isotropic(1), u, known)
+    assert_close(fedjax.inpaint(u, known, spacing=(1, 1000)), expected, 1e-3)
+
+
+@pytest.mark.parametrize("corner", [(0, 0), (20, 30), (58, 70)])
+def test_a_small_hole_with_a_concrete_or_a_traced_mask(corner):
+    u, known = random(64, 76), np.ones((64, 76), bool)
+    known[corner[0] : corner[0] + 6, corner[1] : corner[1] + 6] = False
+    rows, columns = (sparse.csr_array(ref.Grid((size,)).isotropic(1)) for size in u.shape)
+    matrix, free = sparse.kronsum(columns, rows, "csr"), ~known.ravel()
+    expected = spsolve(matrix[free][:, free], -matrix[free][:, ~free] @ u[known])
+    for solve in fedjax.inpaint, jax.jit(fedjax.inpaint):
+        assert_close(np.asarray(solve(u, known))[~known], expected, 1e-5)

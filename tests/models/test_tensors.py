@@ -8,28 +8,6 @@ from helpers import assert_close, assert_finite, directional_derivative
 import fedjax
 
 
-def extreme_tensors(shape):
-    """Random directions, with each eigenvalue 0 or 1."""
-    rng, ndim = np.random.default_rng(0), len(shape)
-    vectors = np.linalg.qr(rng.normal(size=(*shape, ndim, ndim)))[0]
-    return vectors * rng.integers(2, size=(*shape, 1, ndim)) @ vectors.swapaxes(-1, -2)
-
-
-@pytest.mark.parametrize(
-    ("shape", "spacing", "boundary"),
-    [((5, 6), (1, 0.3), "reflect"), ((4, 6), 1, "periodic"), ((3, 4, 3), (1, 2, 0.5), "reflect")],
-)
-def test_the_matrix_is_symmetric_negative_semidefinite_and_bounded(shape, spacing, boundary, x64):
-    field, grid = extreme_tensors(shape), ref.Grid(shape, spacing, boundary == "periodic")
-    basis, time = np.eye(grid.size).reshape(-1, *shape), 1e-3
-    options = {"spacing": spacing, "boundary": boundary, "channel_axis": 0, "cycles": 1}
-    step = fedjax.diffuse(basis, time, diffusivity=fedjax.Tensor(field), **options)
-    matrix = (np.asarray(step) - basis).reshape(grid.size, -1) / time
-    assert_close((matrix, matrix), (matrix.T, grid.tensor(field)), 1e-10)
-    eigenvalues = np.linalg.eigvalsh(matrix)
-    assert -np.sum(4 / grid.spacing**2) <= eigenvalues.min() < eigenvalues.max() < 1e-10
-
-
 @pytest.mark.parametrize(
     ("tensor", "spacing"),
     [

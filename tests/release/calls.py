@@ -21,6 +21,8 @@ def random(*shape, seed=0):
 U, RGB, VOLUME, BATCH = random(33, 36), random(33, 36, 3), random(10, 11, 12), random(2, 33, 36, 2)
 G, MASK = random(33, 36, seed=1), random(33, 36, seed=2) > 0.2
 CHAIN = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(33, 33))
+# The release had only this stencil, which erased lines between the axes.
+COMPACT = {"stencil": "compact"} if hasattr(fedjax.Tensor, "stencil") else {}
 EDGES = np.array([(i, j) for i in range(33) for j in (i + 1, 2 * i + 3) if j < 33])
 
 
@@ -91,7 +93,7 @@ CALLS = {
     "guide": lambda: fedjax.diffuse(U, 5, diffusivity=fedjax.PeronaMalik(0.3), guide=RGB),
     "edge-enhancing": lambda: fedjax.diffuse(U, 4, diffusivity=fedjax.EdgeEnhancing(0.05)),
     "coherence-enhancing": lambda: fedjax.diffuse(
-        U, 4, diffusivity=fedjax.CoherenceEnhancing(0.02, integration=2), cycles=2
+        U, 4, diffusivity=fedjax.CoherenceEnhancing(0.02, integration=2, **COMPACT), cycles=2
     ),
     "tensor": lambda: fedjax.diffuse(U, 4, diffusivity=fedjax.Tensor([[0.6, 0.3], [0.3, 0.2]])),
     "link weights": lambda: fedjax.diffuse(U, 4, diffusivity=fedjax.LinkWeights(random(33, 36, 4))),

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from transformations.subjects import draw_subject
 
-from fedjax._device import cpu
+from fedjax._device import call, cpu
+from fedjax._device.device import Accelerator
 
 # Each transformation maps `ours(u, p)`, its twin `loops(u, p)` and their arguments to new ones.
 
@@ -103,9 +104,11 @@ _TRANSFORMATIONS = (*[_vmap] * 4, _grad, *_DERIVATIVES, _scan, _jit, _checkpoint
 
 
 @contextlib.contextmanager
-def _tactics(**limits):
+def _tactics(accelerator=False, **limits):
+    """With `accelerator`, the CPU runs the program that a GPU or a TPU would get."""
     jax.clear_caches()
-    with mock.patch.multiple(cpu, **limits):
+    choice = (lambda *_, **__: Accelerator()) if accelerator else cpu.cpu_for
+    with mock.patch.multiple(cpu, **limits), mock.patch.object(call, "cpu_for", choice):
         yield
     jax.clear_caches()
 
@@ -131,13 +134,15 @@ def check(seed, deep=False):
     for step, size in zip(stack, rng.sample([2, 3, 4], 3), strict=False):
         ours, loops, arguments = step(pick, ours, loops, arguments, size)
     ours = pick(jax.jit, jax.jit, lambda f: f)(ours)
+    accelerator = pick(False, False, False, True)
     names = " of ".join(step.__name__[1:] for step in reversed(stack))
-    words = f"seed {seed}: {names} of {words}; {np.dtype(dtype)} {u.shape}, cache {cache}"
+    words = f"seed {seed}: {names} of {words}; {np.dtype(dtype)} {u.shape}, "
+    words += "accelerator" if accelerator else f"cache {cache}"
 
     with jax.enable_x64(dtype is np.float64):
         arguments = [jnp.asarray(x, dtype) for x in arguments]
         try:
-            with _tactics(BLOCK_BYTES=cache, GROUP_BYTES=cache // 12):
+            with _tactics(accelerator, BLOCK_BYTES=cache, GROUP_BYTES=cache // 12):
                 result = np.asarray(ours(*arguments))
             with _tactics(MIN_VALUES=np.inf):
                 expected = np.asarray(loops(*arguments))

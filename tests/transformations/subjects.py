@@ -12,8 +12,10 @@ import fedjax
 
 # On both sides of the least size for the CPU's loop, and of each change in its layout.
 SHAPES = [(7,), (1100,), (5, 6), (31, 31), (32, 32), (37, 41), (300, 9), (4, 3, 5), (12, 11, 13)]
-LARGE_SHAPES = [(199, 200), (210, 200), (1300, 1100)]
+# Likewise for long rows, for threads, and for strips.
+LARGE_SHAPES = [(125, 127), (127, 127), (255, 256), (257, 256), (1300, 1100)]
 CHANNELS = [1, 1, 3, 5, 16]
+_FIXED = "linear", "number", "array", "links", "tensor"
 
 
 def _models(pick, shape):
@@ -44,24 +46,33 @@ def _models(pick, shape):
         "learned width": lambda p: fedjax.PeronaMalik(0.3, presmooth=p),
     }
     if ndim == 2:
-        models["tensor"] = lambda p: fedjax.Tensor(like(p, gram(random(*shape, 2, 2))))
-        models["edges"] = lambda p: fedjax.EdgeEnhancing(p / 4, presmooth=0.4)
+        field, stencil = gram(random(*shape, 2, 2)), pick("compact", "sharp", "nonnegative")
+        models["tensor"] = lambda p: fedjax.Tensor(like(p, field), stencil=stencil)
+        models["edges"] = lambda p: fedjax.EdgeEnhancing(p / 4, presmooth=0.4, stencil=stencil)
         models["coherence"] = lambda p: fedjax.CoherenceEnhancing(p / 9, integration=0.6)
     return models
 
 
 def _terms(pick, shape):
     mask = random(*shape, seed=2) > 0.2
-    return pick({}, {}, {"valid": mask}, {"fixed": ~mask}, {"fidelity": 0.4}, {"source": 0.1})
+    terms = {"valid": mask}, {"fixed": ~mask}, {"fidelity": 0.4}, {"source": 0.1}
+    return pick({}, {}, *terms, {"mass": 1 + random(*shape)})
+
+
+def _boundary(pick, shape):
+    each = tuple(pick("reflect", "periodic", "zero") for _ in shape)
+    return pick("reflect", "reflect", "periodic", each)
 
 
 def _filter(pick, shape, function):
     models = _models(pick, shape)
     name, channels, axis = pick(*models), pick(*CHANNELS), pick(-1, -1, 0)
+    kernel, is_fixed = pick("max_variance", "binomial"), name in _FIXED
+    accurate = {"tolerance": 1e-4} if is_fixed else {"method": pick("fsi", "rkl2")}
     options = {
         "cycles": pick(1, 2, 2, 5, 13),
-        "boundary": pick("reflect", "reflect", "periodic"),
-        **pick({}, {}, {"method": "fsi"}, {"kernel": "max_variance"}, {"kernel": "binomial"}),
+        "boundary": _boundary(pick, shape),
+        **pick({}, {}, {"method": pick("fsi", "rkl2")}, {"kernel": kernel}, accurate),
         **_terms(pick, shape),
     }
     # Cycles from one step up to those that run backwards.
@@ -87,7 +98,8 @@ def _scale_space(pick, shape):
 
 def _layer(pick, shape):
     ndim, features, rngs = len(shape), pick(*CHANNELS), nnx.Rngs(0)
-    kind, terms = pick("default", "default", "Linen", "predicted", "filters"), _terms(pick, shape)
+    kind = pick("default", "default", "Linen", "predicted", "filters", "conductance")
+    terms = _terms(pick, shape)
     x = random(*pick((), (2,), (3,)), *shape, features)
     if kind == "Linen":
         predictor = nn.Sequential([nn.Dense(1), nn.sigmoid])
@@ -97,7 +109,11 @@ def _layer(pick, shape):
         options = {"ndim": ndim, "kernel_size": 3, "filters": 2}
         apply, tree = functional(fedjax.nnx.FilterDiffusion(features, rngs=rngs, **options))
     else:
-        options = {"ndim": ndim, "boundary": pick("reflect", "periodic")}
+        options = {"ndim": ndim, "boundary": _boundary(pick, shape)}
+        if kind == "conductance":
+            options["diffusivity"] = fedjax.PeronaMalik(
+                0.3, function=fedjax.nnx.Conductance(knots=3)
+            )
         if kind == "predicted":
             sizes = {"ndim": ndim, "hidden": 2, "depth": 1, "output": pick("scalar", "links")}
             options["diffusivity"] = fedjax.nnx.ConvPredictor(features, rngs=rngs, **sizes)
@@ -111,21 +127,32 @@ def _layer(pick, shape):
 
 
 def _evolve(pick, shape):
-    size, kind = min(int(np.prod(shape)), 200), pick("graph", "matrix", "function", "nonlinear")
+    size, normalize = min(int(np.prod(shape)), 600), pick(None, "symmetric", "random_walk")
+    kind = pick("graph", "layer", "matrix", "function", "nonlinear")
     edges = np.stack([np.arange(size - 1), np.arange(1, size)], 1)
     matrix = np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size)
     operators = {
-        "graph": lambda p: fedjax.GraphLaplacian(edges, p),
+        "graph": lambda p: fedjax.GraphLaplacian(
+            edges, p ** jnp.asarray(edges[:, 0] % 3, p.dtype), normalize=normalize
+        ),
         "matrix": lambda p: p * jnp.asarray(matrix, p.dtype),
         "function": lambda p: lambda v: p * (jnp.roll(v, 1, 0) + jnp.roll(v, -1, 0) - 2 * v),
         "nonlinear": lambda p: fedjax.Nonlinear(lambda u: lambda v: -p * v / (1 + u**2)),
     }
     options = {"tau_max": 0.5, "cycles": pick(1, 3), "max_time": pick(2, 40)}
+    options |= pick({}, {"mass": 1 + random(size)})
+    options |= pick({}, {"method": "rkl2"} if kind == "nonlinear" else {"tolerance": 1e-4})
+    layer, series = fedjax.nnx.GraphDiffusion(2, fidelity=0.3), pick(True, False, False)
 
     def run(u, p, derivative):
+        if kind == "layer":
+            return layer(u, operators["graph"](p), time=p)
+        if series:
+            times = jnp.stack([p, 2 * p])
+            return fedjax.trajectory(operators[kind](p), u, times, derivative=derivative, **options)
         return fedjax.evolve(operators[kind](p), u, 2 * p, derivative=derivative, **options)
 
-    return run, random(size, 2), f"evolve, {kind}, {options}"
+    return run, random(size, 2), f"evolve, {kind}, {normalize}, {_shown(options)}"
 
 
 def _steady_state(pick, shape):
@@ -144,7 +171,7 @@ def _steady_state(pick, shape):
 
 
 def _shown(options):
-    return {name: "…" if np.ndim(value) else value for name, value in options.items()}
+    return {name: "…" if hasattr(value, "shape") else value for name, value in options.items()}
 
 
 def draw_subject(pick, large):

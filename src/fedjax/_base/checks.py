@@ -164,7 +164,7 @@ def require_per_channel(name: str, value: Numbers, channels: int, remedy: str = 
         )
 
 
-def in_range(value: Numbers, limit: float = np.inf, *, positive: bool = False) -> Numbers:
+def in_range(value: Numbers, limit: Numbers = np.inf, *, positive: bool = False) -> Numbers:
     """Where `value` is finite and lies in [0, limit], or (0, limit] if `positive`."""
     return (value > 0 if positive else value >= 0) & (value <= limit * SLACK) & (value < np.inf)
 

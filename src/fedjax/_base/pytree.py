@@ -1,8 +1,9 @@
 """Frozen dataclasses that JAX can trace, batch and differentiate."""
 
+import contextlib
 import copy
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -43,28 +44,46 @@ def pytree(cls: type[T]) -> type[T]:
     """
     cls = dataclasses.dataclass(frozen=True)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    tests = {field.name: field.metadata.get("is_static", lambda _: False) for field in fields}
+    _register(cls, lambda node: {name: test(getattr(node, name)) for name, test in tests.items()})
+    return cls
 
-    def flatten(node: T) -> tuple[list[Any], Any]:
-        children: dict[str, Any] = {}
-        constants: dict[str, Any] = {}
+
+def register_by_attributes(cls: type) -> None:
+    """Make `cls` a pytree, unless it is one. Attributes that hold floats or arrays are children."""
+
+    def is_static(value: object) -> bool:
+        leaves = jax.tree.leaves(value)
+        return bool(leaves) and not any(isinstance(x, float) or hasattr(x, "dtype") for x in leaves)
+
+    def kinds(node: object) -> dict[str, bool]:
+        return {name: is_static(x) for name, x in sorted(vars(node).items()) if name != "_leaves"}
+
+    with contextlib.suppress(ValueError):
+        _register(cls, kinds)
+
+
+def _register(cls: type, static_names: Callable[[Any], dict[str, bool]]) -> None:
+    def flatten(node: object) -> tuple[list[Tree], Hashable]:
+        children: dict[str, Tree] = {}
+        constants: dict[str, Hashable] = {}
         # What was a leaf stays one, whatever a `tree.map` has put in its place.
         leaves = node.__dict__.get("_leaves", ())
-        for field in fields:
-            value, test = getattr(node, field.name), field.metadata.get("is_static")
-            is_static = test is not None and field.name not in leaves and test(value)
-            (constants if is_static else children)[field.name] = value
+        for name, is_static in static_names(node).items():
+            (constants if is_static and name not in leaves else children)[name] = getattr(
+                node, name
+            )
         keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
         return keyed, (tuple(children), tuple(constants.items()))
 
-    def unflatten(structure: Any, children: Any) -> T:
+    def unflatten(structure: Tree, children: Tree) -> object:
         names, constants = structure
-        node = object.__new__(cls)
+        node: object = object.__new__(cls)
         node.__dict__.update(zip(names, children, strict=True))
         node.__dict__.update(constants, _leaves=frozenset(names))
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-    return cls
 
 
 def chosen(tree: Tree, flags: Sequence[bool]) -> tuple[list[Any], Callable[[list[Any]], Tree]]:
@@ -74,6 +93,8 @@ def chosen(tree: Tree, flags: Sequence[bool]) -> tuple[list[Any], Callable[[list
 
     def rebuild(values: list[Any]) -> Tree:
         given = iter(values)
-        return structure.unflatten([next(given) if flag else leaf for leaf, flag in pairs])
+        return jax.tree.unflatten(
+            structure, [next(given) if flag else leaf for leaf, flag in pairs]
+        )
 
     return [leaf for leaf, flag in pairs if flag], rebuild

@@ -138,7 +138,7 @@ class _Routine:
         results = len(types)
 
         def flat(device: Device, *operands: Array) -> list[Array]:
-            return jax.tree.leaves(function(device, *tree.unflatten(operands[results:])))
+            return jax.tree.leaves(function(device, *jax.tree.unflatten(tree, operands[results:])))
 
         # Zeros of a linear operand's type must not look like a function of it.
         operands = [*(ad.zeros_like_aval(jax.typeof(x)) for x in types), *map(jnp.asarray, leaves)]
@@ -211,6 +211,9 @@ def _on_accelerator(*operands: Array, routine: _Routine, **_: Any) -> list[Array
 
 class _Call(Primitive):
     multiple_results = True
+
+    def is_high(self, *_: Any, **__: Any) -> bool:
+        return False  # `call_jaxpr` is only shown, so JAX need not lower what it holds.
 
     def bind(self, *operands: Array, **parameters: Any) -> list[Array]:
         if "subfuns" in parameters:  # From checkify: `call_jaxpr`, with its errors made explicit.

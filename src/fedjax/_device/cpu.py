@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +41,8 @@ def cpu_for(state: Array, whole: bool) -> Device:
 class ShardedCpu(Accelerator):
     """The tactics that leave shapes alone."""
 
+    checkpointed_steps: ClassVar[int] = 1
+
     def stored(self, values: Tree) -> Tree:
         def backward(_: Tree, cotangent: Tree) -> tuple[Tree]:
             return (_fenced(cotangent),)
@@ -72,7 +75,8 @@ class Cpu(ShardedCpu):
             return jax.tree.map(lambda bar: same.astype(bar.dtype) * bar, cotangent), None
 
         def wrapped(carry: Tree, index: Index) -> Tree:
-            if jax.tree.leaves(carry)[0].size < THREAD_VALUES:
+            size = jax.tree.leaves(carry)[0].size
+            if isinstance(size, int) and size < THREAD_VALUES:
                 return step(carry, index)
             carry = self.with_gradient(lambda carry, _: carry, backward)(carry, index)
             return step(carry, through_sort(index))
@@ -104,7 +108,7 @@ class Cpu(ShardedCpu):
     def turns(self, loop: Loop, constants: Tree, carry: Tree) -> Tree:
         state = jax.tree.leaves(carry)[0]
         if loop.halo is None or not _is_static(state.shape):
-            return _turns(loop, constants, carry, *_active_turns(loop))
+            return _turns(loop, constants, carry, *loop.active_turns)
         # One more array than is passed in, for the result of a step.
         arrays = 1 + sum(
             x.shape[-2:] == state.shape[-2:] for x in jax.tree.leaves((constants, carry))
@@ -113,15 +117,10 @@ class Cpu(ShardedCpu):
         capacity = BLOCK_BYTES * channels * rows // (arrays * state.nbytes)
 
         def run(start: Index, size: int) -> Tree:
-            return _by_strips(loop, *_cut((constants, carry), start, size, -3), capacity)
+            block = _cut((constants, carry), start, size, -3)
+            return _by_strips(loop, block[0], block[1], capacity)
 
         return _in_blocks(run, channels, max(capacity // rows, 1), -3)
-
-
-def _active_turns(loop: Loop) -> tuple[Index, Index]:
-    first, last = loop.active or (0, loop.length)
-    odd = loop.length % 2
-    return (first - odd + (first < odd)) // 2, (last - odd + 1) // 2
 
 
 def _turns(loop: Loop, constants: Tree, carry: Tree, first: Index, last: Index) -> Tree:
@@ -132,7 +131,7 @@ def _turns(loop: Loop, constants: Tree, carry: Tree, first: Index, last: Index) 
 def _by_strips(loop: Loop, constants: Tree, carry: Tree, capacity: int) -> Tree:
     """Take each strip of a large image, with a halo, through several steps at a time."""
     rows, reach = jax.tree.leaves(carry)[0].shape[-2], loop.halo or 1
-    first, last = _active_turns(loop)
+    first, last = loop.active_turns
     # Halos may fill a quarter of a strip.
     depth = min(capacity // (16 * reach), BLOCK_STEPS // 2, loop.length // 2)
     if rows <= 2 * capacity or depth < 3:

@@ -31,6 +31,12 @@ class Loop(NamedTuple):
     # How many rows a step looks beyond its own, if the arrays may be cut into blocks.
     halo: int | None = None
 
+    @property
+    def active_turns(self) -> tuple[Index, Index]:
+        """The range of the turns of two steps that hold an active step."""
+        (first, last), odd = self.active or (0, self.length), self.length % 2
+        return (first - odd + (first < odd)) // 2, (last - odd + 1) // 2
+
     def advance(self, constants: Tree, carry: Tree, first: Index, depth: int = 1) -> Tree:
         """`depth` steps from the index `first`, and their tally."""
         state, totals = carry if self.tally else (carry, None)
@@ -55,6 +61,8 @@ class Device:
     """
 
     is_tuned: ClassVar[bool] = False
+    # The steps in each turn of a loop whose gradient recomputes them.
+    checkpointed_steps: ClassVar[int] = 1
 
     def stored(self, values: Tree) -> Tree:
         """`values`, written to memory once. XLA would recompute them for each neighbour."""
@@ -103,6 +111,7 @@ class Accelerator(Device):
     """
 
     is_tuned: ClassVar[bool] = True
+    checkpointed_steps: ClassVar[int] = 2
 
     def loop(self, loop: Loop, constants: Tree, carry: Tree) -> Tree:
         odd = loop.length % 2
@@ -110,7 +119,8 @@ class Accelerator(Device):
         return self.turns(loop, constants, carry)
 
     def turns(self, loop: Loop, constants: Tree, carry: Tree) -> Tree:
-        return scan(functools.partial(turn, loop, constants), carry, loop.length // 2)
+        first, last = loop.active_turns
+        return lax.fori_loop(first, last, lambda n, carry: turn(loop, constants, carry, n), carry)
 
 
 def turn(loop: Loop, constants: Tree, carry: Tree, number: Index) -> Tree:

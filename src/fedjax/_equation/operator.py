@@ -49,6 +49,11 @@ class Operator:
         """diag(scale) A diag(scale)."""
         return _Congruent(self, scale)
 
+    @property
+    def mass(self) -> Array | None:
+        """The weights of the norm that A never raises, if that is not the plain one."""
+        return None
+
     def level(self, v: Array) -> Array | float:
         """A part of `v` that Aᵀ and its derivative ignore. A long loop rounds less without it."""
         return 0.0
@@ -98,6 +103,15 @@ class RowScaled(_Wrapper):
 
 
 @pytree
+class Massive(RowScaled):
+    """M⁻¹ A, for a diagonal M whose inverse is the factor."""
+
+    @property
+    def mass(self) -> Array:
+        return (1 if self.inner.mass is None else self.inner.mass) / self.factor
+
+
+@pytree
 class Transposed(_Wrapper):
     def __call__(self, v: Array) -> Array:
         return self.inner.transposed(v)
@@ -110,6 +124,9 @@ class _Damped(_Wrapper):
     def __call__(self, v: Array) -> Array:
         return self.inner(v) - self.rate * v
 
+    def transposed(self, v: Array) -> Array:
+        return self.inner.transposed(v) - self.rate * v
+
 
 @pytree
 class _Congruent(_Wrapper):
@@ -117,3 +134,6 @@ class _Congruent(_Wrapper):
 
     def __call__(self, v: Array) -> Array:
         return self.scale * self.inner(self.scale * v)
+
+    def transposed(self, v: Array) -> Array:
+        return self.scale * self.inner.transposed(self.scale * v)

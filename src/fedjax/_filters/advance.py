@@ -8,11 +8,12 @@ from jaxtyping import Array
 
 from fedjax._base import checks
 from fedjax._base.pytree import replaced
-from fedjax._base.types import Numbers
+from fedjax._base.types import Function, Numbers
 from fedjax._device.sharding import automatic
 from fedjax._equation.closure import closures_in
 from fedjax._filters.bounds import Bounded
 from fedjax._filters.problem import Problem
+from fedjax._filters.refinement import to_tolerance
 from fedjax._filters.series import Series, levels
 from fedjax._time.integrate import integrate
 from fedjax._time.plan import Plan, Schedule, Stepping
@@ -20,17 +21,31 @@ from fedjax._time.plan import Plan, Schedule, Stepping
 
 def advance(problem: Problem, u: Numbers, time: Bounded, stepping: Stepping) -> Array:
     """`u` after `time`, which is in the inner order."""
-    plan = stepping.plan(time.bound, 2 / problem.radius(), not problem.is_nonlinear)
-    return _finite(problem, _advance(problem, u, time, plan))
+
+    def run(stepping: Stepping) -> Array:
+        plan = stepping.plan(time.bound, problem.traits())
+        return _finite(problem, _advance(problem, u, time, plan))
+
+    return _refined(run, problem, u, stepping)
 
 
 def advance_through(problem: Problem, u: Numbers, series: Series, stepping: Stepping) -> Array:
     """`u` at each time of `series`."""
-    plans = series.plans(stepping, 2 / problem.radius(), not problem.is_nonlinear)
-    results = _advance_through(problem, u, series.intervals, plans)
-    if not checks.is_traced(results):
-        _finite(problem, checks.readable(results)[-1])
-    return results
+
+    def run(stepping: Stepping) -> Array:
+        plans = series.plans(stepping, problem.traits())
+        results = _advance_through(problem, u, series.intervals, plans)
+        if not checks.is_traced(results):
+            _finite(problem, checks.readable(results)[-1])
+        return results
+
+    return _refined(run, problem, u, stepping)
+
+
+def _refined(run: Function, problem: Problem, u: Numbers, stepping: Stepping) -> Array:
+    if not problem.is_nonlinear:
+        return run(stepping)
+    return to_tolerance(run, stepping, lambda: problem.inward(u))
 
 
 @functools.partial(jax.jit, static_argnames="plan")
@@ -49,7 +64,7 @@ def _advance_through(
 ) -> Array:
     def run(problem: Problem, u: Array, intervals: Bounded) -> Array:
         start = problem.inward(u)
-        states = levels(problem.starting_from(start), start, intervals, plans)
+        states = levels(integrate, problem.starting_from(start), start, intervals, plans)
         return jax.vmap(problem.outward, (0, None))(states, u)
 
     return automatic(run, problem, u, intervals, like=u)

@@ -45,6 +45,45 @@ class Bounded:
         return guards.guard(value, *self.test(name, value), batch_ndim)
 
 
+@pytree
+class Mass:
+    """Positive masses, a number that none is below, and √(largest / least) if that is known."""
+
+    value: Numbers
+    least: float
+    spread: float
+
+    @classmethod
+    def of(cls, value: Numbers, bound: float | None, where: Numbers = None) -> "Mass":
+        """Check `value` against `bound`, the argument min_mass, or find one."""
+        least = None if bound is None else checks.number("min_mass", bound, positive=True)
+        checks.require_range("mass", value, positive=True, where=where)
+        if not checks.is_readable(value):
+            if least is None:
+                raise ValueError(
+                    "mass is traced, but the number of steps must be known when compiling. "
+                    "Pass min_mass, a Python number that no mass is below."
+                )
+            return cls(value, least, 1.0)
+        masses = np.asarray(value, np.float64)
+        counted = (masses > 0) & (masses < np.inf)
+        if where is not None and checks.is_readable(where):
+            masses, counted = np.broadcast_arrays(masses, np.asarray(where))
+        masses = masses[counted] if counted.any() else np.ones(1)
+        if least is not None and masses.min() * checks.SLACK < least:
+            raise ValueError(
+                f"mass falls to {masses.min():g}, below min_mass={least:g}. Lower that."
+            )
+        return cls(value, least or float(masses.min()), float(masses.max() / masses.min()) ** 0.5)
+
+    def inverse(self, dtype: DTypeLike, where: Numbers = None, batch_ndim: int = 0) -> Array:
+        """1 / mass, or NaN for each sample in which one is out of range `where` it counts."""
+        mass, least = jnp.asarray(self.value, dtype), jnp.asarray(self.least, dtype)
+        mass = mass if where is None else jnp.where(where, mass, least)
+        ok = (mass * checks.SLACK >= least) & (mass < np.inf)
+        return guards.guard(1 / mass, ok, "mass must be finite and at least min_mass.", batch_ndim)
+
+
 def time_of(
     time: Unchecked, sigma: Unchecked, max_time: float | None, channels: int, remedy: str
 ) -> Bounded:

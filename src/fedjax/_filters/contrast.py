@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike
 from fedjax._base import checks
 from fedjax._device.sharding import automatic
 from fedjax._equation import guards
-from fedjax._filters.domain import NOT_GIVEN, grid_of, layout_of
 from fedjax._filters.problem import Problem
+from fedjax._space.domain import NOT_GIVEN, grid_of, layout_of
 from fedjax._space.grid import Boundary
 from fedjax._space.smoothing import gaussian
 
@@ -57,7 +57,8 @@ def _estimate(problem: Problem, u: Array, quantile: float, presmooth: float) -> 
         size = lax.stop_gradient(jnp.abs(u).max())
         size = jnp.where(size == 0, 1, size)  # Dividing by it keeps the squares within range.
         slopes = grid.gradient(gaussian(grid, u / size, presmooth))
-        squares = grid.channel_sum(sum(slope**2 for slope in slopes)).ravel()  # type: ignore[arg-type]
+        squares = grid.channel_sum(sum(slope**2 for slope in slopes))  # type: ignore[arg-type]
+        squares = grid.layout.cropped(squares).ravel()
         rounding = 4 * jnp.finfo(u.dtype).eps / min(grid.spacing)
         sloping = squares > rounding**2
         contrast = size * _quantile_of_roots(squares, sloping, quantile)

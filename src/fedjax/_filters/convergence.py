@@ -1,11 +1,18 @@
 """When a solve stops, and how it tells the user that it failed."""
 
-from typing import Any
+from collections.abc import Callable
+
+from jaxtyping import Array
 
 from fedjax._base import checks
+from fedjax._base.types import Numbers, Tree
+from fedjax._device.call import transposable
 from fedjax._equation import guards
+from fedjax._time.conjugate import Solution, Stopping
 from fedjax._time.schedule import MAX_CYCLE_STEPS
-from fedjax._time.solve import Solution, Stopping
+
+# A solve counts its cycles in floating point.
+_MOST_CYCLES = 10_000_000
 
 
 def stopping_rule(steps: int, tolerance: float, max_cycles: int) -> Stopping:
@@ -14,19 +21,30 @@ def stopping_rule(steps: int, tolerance: float, max_cycles: int) -> Stopping:
     return Stopping(
         int(steps),
         checks.number("tolerance", tolerance, positive=True),
-        min(checks.whole_number("max_cycles", max_cycles, 1), 2**31 - 1),
+        min(checks.whole_number("max_cycles", max_cycles, 1), _MOST_CYCLES),
     )
 
 
-def reported(solution: Solution, full_output: bool, advice: str) -> Any:
-    """The whole `solution` if it was asked for. Otherwise its value, but only a converged one."""
-    if full_output:
-        return solution
-    if not checks.is_readable(solution.converged):
-        return guards.guard(solution.value, solution.converged, f"No convergence. {advice}")
-    if not solution.converged:
-        raise RuntimeError(
-            f"The solve did not converge in {solution.cycles} cycles. {advice} "
-            "Pass full_output=True to see the last iterate and its residual."
-        )
-    return solution.value
+def converged_value(
+    solve: Callable[[Array, Tree], Solution],
+    data: Numbers,
+    parameters: Tree,
+    advice: str,
+    linear: bool = True,
+) -> Array:
+    """The value of `solve(data, parameters)`. One that did not converge raises, or is NaN."""
+
+    def guarded(data: Array, parameters: Tree) -> Array:
+        solution = solve(data, parameters)
+        if not checks.is_readable(solution.converged):
+            return guards.guard(solution.value, solution.converged, f"No convergence. {advice}")
+        if not solution.converged:
+            raise RuntimeError(
+                f"The solve did not converge in {solution.cycles} cycles. {advice} "
+                "Pass full_output=True to see the last iterate and its residual."
+            )
+        return solution.value
+
+    if linear and checks.is_traced(data):
+        return transposable(guarded, data, parameters)
+    return guarded(data, parameters)

@@ -6,9 +6,9 @@ from fedjax._base import checks
 from fedjax._base.pytree import replaced
 from fedjax._filters.advance import advance
 from fedjax._filters.bounds import time_of
-from fedjax._filters.domain import NOT_GIVEN, grid_of, layout_of
 from fedjax._filters.problem import Problem
 from fedjax._models.computed import Diffusivity
+from fedjax._space.domain import NOT_GIVEN, grid_of, layout_of
 from fedjax._space.grid import Boundary
 from fedjax._time.plan import Derivative, Method, Stepping
 from fedjax._time.schedule import Kernel
@@ -25,12 +25,14 @@ def diffuse(
     *,
     sigma: ArrayLike | None = None,
     diffusivity: Diffusivity = None,
+    tolerance: float | None = None,
     cycles: int = 5,
     kernel: Kernel = "box",
     method: Method = "fed",
     spacing: float | tuple[float, ...] = 1.0,
     channel_axis: int | None = NOT_GIVEN,
     boundary: Boundary = "reflect",
+    mass: ArrayLike | None = None,
     guide: ArrayLike | None = None,
     fixed: ArrayLike | None = None,
     valid: ArrayLike | None = None,
@@ -40,9 +42,10 @@ def diffuse(
     max_time: float | None = None,
     max_diffusivity: float = 1.0,
     max_fidelity: float | None = None,
+    min_mass: float | None = None,
     derivative: Derivative = "reversed",
 ) -> Array:
-    """Solve u' = div(g ∇u) + source − fidelity · (u − target) up to `time`.
+    """Solve u' = div(g ∇u) / mass + source − fidelity · (u − target) up to `time`.
 
     Arrays other than `u` have its shape, or its shape without the channels. A traced value
     beyond its bound gives NaN, and a message under `checkify`.
@@ -55,13 +58,20 @@ def diffuse(
             in the units of `spacing`: time = sigma² / 2.
         diffusivity: g. `None` for 1, a number, an array, a model such as `PeronaMalik` or
             `Tensor`, or a function from the image to one of these.
-        cycles: The number of cycles. The error falls as 1 / cycles, and the cost grows as
-            √cycles.
+        tolerance: The goal for ‖error‖₂ / ‖u‖₂, down to 1e-5 in float32 and 1e-12 in float64.
+            If the diffusivity does not read `u`, it is guaranteed, and takes the place of
+            `cycles`, `kernel` and `method`. If it does, this needs `method="rkl2"` and a call
+            outside `jit`, which doubles the cycles until an estimate of the error meets it.
+        cycles: The number of cycles. The error falls as 1 / cycles, or as its square with
+            `"rkl2"`, and the cost grows as √cycles.
         kernel: The filter that each cycle factorises; see `step_sizes`.
-        method: `"fed"` refreshes the model in every cycle, and `"fsi"` in every step.
+        method: `"fed"` refreshes the model in every cycle, and `"fsi"` in every step. So does
+            `"rkl2"`, which is of second order, and whose cycles grow in length.
         spacing: The distance between pixels: a number, or one for each spatial axis.
         channel_axis: The one axis that is not spatial, if any.
-        boundary: `"reflect"` lets nothing cross the border; `"periodic"` wraps around.
+        boundary: One kind, or one for each spatial axis. `"reflect"` lets nothing cross the
+            border, `"periodic"` wraps around, and `"zero"` links it to pixels of value 0.
+        mass: Positive: each cell's area or heat capacity. Diffusion then keeps Σ mass · u.
         guide: An image that the model reads in place of `u`. It may have other channels: on
             `channel_axis`, or on an extra last axis if `u` has none.
         fixed: Boolean. These pixels keep their values, and feed their neighbours.
@@ -73,6 +83,7 @@ def diffuse(
         max_time: A static bound on the time, needed when `time` or `sigma` is traced.
         max_diffusivity: A static bound on the values of a number, an array or a function.
         max_fidelity: A static bound on `fidelity`, needed when that is traced.
+        min_mass: A static lower bound on `mass`, needed when that is traced.
         derivative: `"reversed"` recomputes the steps; `"plain"` is JAX's own autodiff, which
             stores them all.
 
@@ -87,7 +98,7 @@ def diffuse(
     grid = grid_of(layout_of(u, channel_axis).for_speed(), spacing, boundary, valid, masked)
     duration = time_of(time, sigma, max_time, grid.layout.channels, _SEVERAL_TIMES)
     duration = replaced(duration, value=grid.layout.per_channel(duration.value))
-    stepping = Stepping(cycles, kernel, method, derivative)
+    stepping = Stepping(cycles, kernel, method, derivative, tolerance)
     problem = Problem.pose(
         u,
         grid,
@@ -96,6 +107,8 @@ def diffuse(
         source=source,
         fidelity=fidelity,
         target=target,
+        mass=mass,
         max_fidelity=max_fidelity,
+        min_mass=min_mass,
     )
     return advance(problem.modelled(diffusivity, u, max_diffusivity), u, duration, stepping)

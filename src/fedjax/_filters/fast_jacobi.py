@@ -1,7 +1,6 @@
 """B x = b for any symmetric positive definite matrix."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +9,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from fedjax._base import checks
+from fedjax._base.types import Numbers, Tree, Unchecked
 from fedjax._device.sharding import automatic
 from fedjax._equation.operator import FunctionOperator
-from fedjax._filters.convergence import reported, stopping_rule
-from fedjax._filters.operators import as_operator, concrete_diagonal
+from fedjax._filters.convergence import converged_value, stopping_rule
+from fedjax._filters.operators import Matrix, as_operator, concrete_diagonal
 from fedjax._space.matrix import Dense, Sparse, along_rows
-from fedjax._time.solve import Jacobi, Solution, Stopping, solve_linear
+from fedjax._time.conjugate import Jacobi, Solution, Stopping
+from fedjax._time.solve import solve_linear
 
 
 def fast_jacobi(
-    matrix: Any,
+    matrix: Matrix,
     b: ArrayLike,
     *,
     diagonal: ArrayLike | None = None,
@@ -29,7 +30,7 @@ def fast_jacobi(
     tolerance: float = 1e-6,
     max_cycles: int = 200,
     full_output: bool = False,
-) -> Any:
+) -> Array | Solution:
     """Solve B x = b for a symmetric positive definite B.
 
     A cycle is x += ωᵢ D⁻¹ (b − B x) with box steps ωᵢ, and conjugate gradients combine the
@@ -60,7 +61,7 @@ def fast_jacobi(
     b = checks.float_array("b", b)
     checks.require_finite("b", b, "Replace those values.")
     stopping = stopping_rule(steps, tolerance, max_cycles)
-    operator = as_operator("matrix", matrix, b.astype(checks.working_dtype(b.dtype))).operator
+    operator = as_operator("matrix", matrix, b.astype(checks.working_dtype(b.dtype)))
     if not isinstance(operator, Dense | Sparse | FunctionOperator):
         raise TypeError(f"matrix must be a matrix or a function x -> B x, got {matrix!r}.")
     if isinstance(operator, FunctionOperator) and (diagonal is None or omega_max is None):
@@ -74,10 +75,11 @@ def fast_jacobi(
             checks.require_range(name, entries, positive=True)
     radius = None if omega_max is None else 2 / checks.number("omega_max", omega_max, positive=True)
     advice = "Check that the matrix is positive definite, or raise steps or max_cycles."
-    return reported(_solve(operator, b, diagonal, radius, guess, stopping), full_output, advice)
+    solve, given = functools.partial(_solve, stopping=stopping), (operator, diagonal, radius, guess)
+    return solve(b, given) if full_output else converged_value(solve, b, given, advice)
 
 
-def _like(name: str, value: Any, b: Any) -> Any:
+def _like(name: str, value: Unchecked, b: Numbers) -> Numbers | None:
     if value is None:
         return None
     value = checks.float_array(name, value)
@@ -88,10 +90,9 @@ def _like(name: str, value: Any, b: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames="stopping")
-def _solve(
-    matrix: Any, b: Array, diagonal: Any, radius: Any, guess: Any, stopping: Stopping
-) -> Solution:
-    def run(matrix: Any, b: Array, diagonal: Any, radius: Any, guess: Any) -> Solution:
+def _solve(b: Array, given: Tree, stopping: Stopping) -> Solution:
+    def run(b: Array, given: Tree) -> Solution:
+        matrix, diagonal, radius, guess = given
         rhs = b.astype(checks.working_dtype(b.dtype))
         if diagonal is None:
             diagonal = along_rows(matrix.diagonal(), b)
@@ -104,4 +105,4 @@ def _solve(
         solution = solve_linear(jacobi, rhs, start, stopping)
         return solution._replace(value=solution.value.astype(b.dtype))
 
-    return automatic(run, matrix, b, diagonal, radius, guess, like=b)
+    return automatic(run, b, given, like=b)

@@ -1,34 +1,33 @@
 """Fills the unknown pixels with the steady state of a diffusion."""
 
 import functools
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from fedjax._base import checks
-from fedjax._device.sharding import automatic
-from fedjax._equation.equation import System
-from fedjax._filters.convergence import reported, stopping_rule
-from fedjax._filters.domain import NOT_GIVEN, grid_of, layout_of
+from fedjax._base.types import Numbers
+from fedjax._device.sharding import on_one_device
+from fedjax._filters.convergence import converged_value, stopping_rule
 from fedjax._filters.problem import Problem
-from fedjax._space import pyramid
+from fedjax._filters.steady_state import steady_state
+from fedjax._models.computed import Diffusivity
+from fedjax._space.domain import NOT_GIVEN, grid_of, layout_of
 from fedjax._space.grid import Boundary, Grid
-from fedjax._space.stencil import Stencil
-from fedjax._time.solve import Jacobi, Solution, Stopping, solve_linear, solve_nonlinear
+from fedjax._space.window import window_for
+from fedjax._time.conjugate import Solution
 
-# The cascade has at most so many coarser levels, since each must be compiled.
-_LEVELS, _COARSEST = 2, 32
+_ADVICE = (
+    "If links differ in strength by 10⁵ or more, pass float64 data with jax_enable_x64 set, or "
+    "keep the diffusivity above 1e-4, as a larger contrast does. Otherwise raise max_cycles."
+)
 
 
 def inpaint(
     u: ArrayLike,
     known: ArrayLike,
     *,
-    diffusivity: Any = None,
+    diffusivity: Diffusivity = None,
     spacing: float | tuple[float, ...] = 1.0,
     channel_axis: int | None = NOT_GIVEN,
     boundary: Boundary = "reflect",
@@ -37,14 +36,14 @@ def inpaint(
     max_diffusivity: float = 1.0,
     steps: int = 20,
     tolerance: float | None = None,
-    max_cycles: int = 500,
+    max_cycles: int = 10_000,
     full_output: bool = False,
-) -> Any:
+) -> Array | Solution:
     """Keep the `known` pixels, and solve div(g ∇u) = 0 at the others.
 
-    FED cycles on coarser grids give the first guess, and Fast Jacobi cycles finish it. A
-    gradient costs one more solve, and stores no iterate. A region that no known pixel reaches
-    has no unique steady state, and gets an arbitrary smooth one.
+    Fast Jacobi cycles run until the residual meets `tolerance`, and the result is also within
+    1e-3 of the data's range. A gradient costs one more solve, and stores no iterate. A region
+    that no known pixel reaches has no unique steady state, and gets an arbitrary smooth one.
 
     Args:
         u: One signal, image or volume. Unknown pixels are never read, and may hold NaN.
@@ -75,77 +74,31 @@ def inpaint(
     """
     (u, masked), known = checks.data("u", u), checks.boolean_array("known", known)
     grid = grid_of(layout_of(u, channel_axis), spacing, boundary, valid, masked)
-    _require_data(u, known, grid)
+    inner = grid.layout.inward(checks.readable(known), "known")
+    _require_data(u, inner, grid, masked)
     problem = Problem.pose(u, grid, guide=guide, fixed=known, has_gaps=True)
     problem = problem.modelled(diffusivity, u, max_diffusivity)
     if tolerance is None:
         tolerance = 1e-4 if problem.is_nonlinear else 1e-6
-    solution = _inpaint(problem, u, stopping_rule(steps, tolerance, max_cycles))
-    return reported(solution, full_output, "Raise max_cycles, steps or tolerance.")
+    stopping = stopping_rule(steps, tolerance, max_cycles)
+    window = window_for(~inner, grid.frame) if inner.size > 1 and on_one_device(u) else None
+    solve = functools.partial(steady_state, stopping=stopping, window=window)
+    if full_output:
+        return solve(u, problem)
+    return converged_value(solve, u, problem, _ADVICE, not problem.is_nonlinear)
 
 
-def _require_data(u: Any, known: Any, grid: Grid) -> None:
-    known = grid.layout.inward(checks.readable(known), "known")
+def _require_data(u: Numbers, known: Numbers, grid: Grid, masked: np.ndarray | None) -> None:
     if not checks.is_readable((known, grid.valid)):
         return
-    known = np.asarray(known) & (True if grid.valid is None else np.asarray(grid.valid))
-    if not known.reshape(len(known), -1).any(1).all():
+    valid = True if grid.valid is None else np.asarray(grid.valid)
+    if masked is not None and not (~np.asarray(known) & valid).any():
+        raise ValueError(
+            "u is a masked array, whose mask acts as valid, and that leaves no pixel to fill. "
+            "To fill the masked pixels, pass u.data and known=~u.mask."
+        )
+    known = np.asarray(known) & valid
+    if not any(grid.layout.rim) and not known.reshape(len(known), -1).any(1).all():
         raise ValueError("known is False everywhere in a channel. Mark at least one valid pixel.")
     remedy = "Set known to False at those pixels, or mark them with valid=."
     checks.require_finite("u", grid.layout.inward(checks.readable(u)), remedy, known)
-
-
-@functools.partial(jax.jit, static_argnames="stopping")
-def _inpaint(problem: Problem, u: Array, stopping: Stopping) -> Solution:
-    def run(problem: Problem, given: Array) -> Solution:
-        grid, u = problem.grid, problem.inward(given)
-        known = jnp.broadcast_to(problem.fixed, u.shape)
-        known = known if grid.valid is None else known & grid.valid
-        # Without its mean, the tolerance is relative to the variation in the data.
-        axes = tuple(range(1, u.ndim))
-        count = known.sum(axes, u.dtype, keepdims=True)
-        mean = lax.stop_gradient(u.sum(axes, keepdims=True, where=known) / count)
-        data = jnp.where(known, u - mean, 0)
-        free = grid.inside(jnp.where(known, 0, jnp.ones_like(u)))
-        guess = free * _cascade(grid, lax.stop_gradient(data), known, stopping.steps)
-
-        def linearise(parameters: Any, x: Array) -> tuple[Jacobi, Array]:
-            problem, data = parameters
-            image = grid.inside(data + free * x + mean)
-            return _restricted(problem.operator(image), free, data)
-
-        if problem.is_nonlinear:
-            solution = solve_nonlinear(linearise, (problem, data), guess, stopping)
-        else:
-            solution = solve_linear(*linearise((problem, data), guess), guess, stopping)
-        return solution._replace(value=problem.outward(solution.value + mean, given))
-
-    return automatic(run, problem, u, like=u)
-
-
-def _restricted(stencil: Any, free: Array, data: Array) -> tuple[Jacobi, Array]:
-    """B and b for the free pixels. The other pixels, and any without links, get x = 0."""
-    degree = lax.stop_gradient(stencil.absolute_degree() + jnp.zeros_like(free))
-    # A floor far below any useful diffusivity keeps D⁻¹ finite.
-    linked = free * degree > 1e-20 * degree.max()
-    diagonal = jnp.where(linked, degree, jnp.where(degree.max() > 0, degree.max(), 1))
-    operator = stencil.congruent(free).damped(jnp.where(linked, 0, diagonal))
-    return Jacobi(operator, diagonal, 2.0), free * stencil(data)
-
-
-def _cascade(grid: Grid, data: Array, known: Array, steps: int, level: int = 0) -> Array:
-    """A first guess by homogeneous diffusion: each grid runs a cycle from the next coarser."""
-    sizes = grid.layout.spatial
-    guess = data
-    if level < _LEVELS and all(isinstance(n, int) for n in sizes) and max(sizes) > _COARSEST:
-        count = pyramid.block_sums(grid, known.astype(data.dtype))
-        means = pyramid.block_sums(grid, data) / jnp.maximum(count, 1)
-        coarse = _cascade(pyramid.coarser(grid), means, count > 0, 2 * steps, level + 1)
-        guess = grid.inside(jnp.where(known, data, pyramid.refined(grid, coarse)))
-    if level == 0:
-        return guess
-    free = grid.inside(jnp.where(known, 0, jnp.ones_like(data)))
-    jacobi, b = _restricted(
-        Stencil.isotropic(grid, jnp.ones((1,) * data.ndim, data.dtype)), free, data
-    )
-    return guess + jacobi.cycle(steps)(System(jacobi.operator, b).rate(free * guess))

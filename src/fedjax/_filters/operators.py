@@ -1,20 +1,31 @@
-"""Whatever a user passes as a matrix, as a checked operator with a bound on its spectrum."""
+"""Whatever a user passes as a matrix, as a checked operator."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Protocol, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from fedjax._base import checks
 from fedjax._base.pytree import pytree, static
+from fedjax._base.types import Function, Numbers, Unchecked
 from fedjax._equation.closure import Closure
 from fedjax._equation.equation import Flow, System
 from fedjax._equation.operator import FunctionOperator, Operator
-from fedjax._space.graph import GraphLaplacian, graph_radius
-from fedjax._space.matrix import Dense, Sparse, as_matrix, require_symmetric
+from fedjax._space.graph import GraphLaplacian, graph_operator
+from fedjax._space.matrix import Dense, Sparse, along_rows, as_matrix, require_symmetric
+from fedjax._space.neighbours import Neighbours
+
+
+class SparseMatrix(Protocol):
+    """One of SciPy's, or JAX's BCOO or BCSR."""
+
+    def todense(self) -> ArrayLike: ...
+
+
+Matrix: TypeAlias = ArrayLike | SparseMatrix | Callable[[Array], Array]
 
 
 @pytree
@@ -32,7 +43,7 @@ class Nonlinear:
         Array([  0.5, 100. ], dtype=float32)
     """
 
-    build: Callable[[Array], Any] = static()
+    build: Callable[[Array], Matrix | GraphLaplacian] = static()
 
     def __post_init__(self) -> None:
         if not callable(self.build):
@@ -49,40 +60,55 @@ class Rebuilt(Flow):
         return System(self.build(u))
 
 
-class Checked(NamedTuple):
-    """An operator, and a bound on ρ(A) if one can be found while tracing."""
-
-    operator: Any
-    radius: float | None
-
-
-def as_operator(name: str, operator: Any, u: Any) -> Checked:
+def as_operator(name: str, operator: Unchecked, u: Numbers) -> Operator | Flow:
     """`operator`, checked for states like `u`, which has the working type."""
     if isinstance(operator, Nonlinear):
         build = operator.build
-        closure = Closure.trace(name, lambda u: as_operator(name, build(u), u).operator, u)
-        return Checked(Rebuilt(closure), None)
+        return Rebuilt(Closure.trace(name, lambda u: as_operator(name, build(u), u), u))
     if isinstance(operator, GraphLaplacian):
         _require_rows(name, u, None)
-        return Checked(operator, graph_radius(operator, len(u)))
+        return graph_operator(operator, u)
     if callable(operator):
-        return Checked(_function(name, operator, u), None)
+        return FunctionOperator(Closure.trace(name, lambda v: _applied(name, operator, v), u))
     matrix = as_matrix(name, operator)
     _require_rows(name, u, matrix.size)
-    if not checks.is_readable(matrix):
-        return Checked(matrix, None)
-    concrete = require_symmetric(name, matrix)
-    return Checked(matrix, float(concrete.absolute_row_sums().max()))
+    if checks.is_readable(matrix):
+        require_symmetric(name, matrix)
+    return matrix
 
 
-def concrete_diagonal(operator: Any) -> Any:
+def suits_differences(operator: Operator | Flow, exact: bool) -> TypeGuard[Dense | Sparse]:
+    """Differences are faster for a sparse matrix. A dense one takes them only to be `exact`."""
+    if not isinstance(operator, Dense | Sparse) or not checks.is_readable(operator):
+        return False
+    if isinstance(operator, Sparse):
+        return True
+    (entries,) = jax.tree.leaves(operator)
+    return exact and int(np.count_nonzero(entries)) <= max(2**16, entries.size // 16)
+
+
+def by_differences(given: Unchecked, matrix: Dense | Sparse, u: Numbers) -> Operator:
+    """A concrete matrix in a form in which rows that add up to zero still do, despite rounding."""
+    rows, columns, entries = jax.tree.map(np.asarray, matrix).coordinates()
+    has_sums = hasattr(given, "tocoo") or isinstance(given, np.ndarray)
+    sums = (
+        np.ravel(given.astype(float).sum(1))
+        if has_sums
+        else np.bincount(rows, entries, matrix.size)
+    )
+    links = rows != columns
+    operator = Neighbours.of(rows[links], columns[links], entries[links], matrix.size)
+    return operator.damped(along_rows(-sums.astype(u.dtype), u)) if sums.any() else operator
+
+
+def concrete_diagonal(operator: object) -> Numbers | None:
     """The diagonal of a concrete matrix in NumPy, or None for any other operator."""
     if isinstance(operator, Dense | Sparse) and checks.is_readable(operator):
         return jax.tree.map(np.asarray, operator).diagonal()
     return None
 
 
-def _require_rows(name: str, u: Any, size: int | None) -> None:
+def _require_rows(name: str, u: Numbers, size: int | None) -> None:
     if u.ndim == 0 or size not in (None, u.shape[0]):
         raise ValueError(
             f"{name} acts on the first axis of the state{f', with {size} rows' if size else ''}, "
@@ -90,12 +116,7 @@ def _require_rows(name: str, u: Any, size: int | None) -> None:
         )
 
 
-def _function(name: str, function: Any, u: Any) -> Operator:
-    closure = Closure.trace(name, lambda v: _applied(name, function, v), u)
-    return FunctionOperator(closure)
-
-
-def _applied(name: str, function: Any, v: Array) -> Array:
+def _applied(name: str, function: Function, v: Array) -> Array:
     result = function(v)
     if not isinstance(result, jax.Array | np.ndarray) or result.shape != v.shape:
         raise ValueError(

@@ -11,28 +11,31 @@ from fedjax._base.types import Numbers, Unchecked
 from fedjax._device.device import Device
 from fedjax._device.frame import Storage
 from fedjax._equation.equation import Equation, Flow, System
-from fedjax._equation.operator import Operator
-from fedjax._filters.bounds import Bounded
+from fedjax._equation.operator import Massive, Operator
+from fedjax._filters.bounds import Bounded, Mass
+from fedjax._models.adaptive import shown
 from fedjax._models.computed import as_model
-from fedjax._models.fields import Linear
-from fedjax._models.model import Model
+from fedjax._models.fields import Field, Linear
+from fedjax._models.model import GridModel
 from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
+from fedjax._time.plan import Traits
 
 MARK_INVALID = "Mark those pixels with valid=, a boolean mask that is False there."
 
 
 @pytree
 class Problem(Equation):
-    """u' = A u + source − fidelity · (u − target), with all arrays in the inner order."""
+    """u' = A u / mass + source − fidelity · (u − target), with all arrays in the inner order."""
 
     grid: Grid
-    model: Model
+    model: GridModel
     guide: Numbers | None
     fixed: Numbers | None
     source: Numbers | None
     fidelity: Bounded | None
     target: Numbers | None
+    mass: Mass | None
     dtype: np.dtype = static()  # To compute in.
     seen: Layout = static()  # Of the image that the model reads.
     limit: float = static(default=1.0)
@@ -49,7 +52,9 @@ class Problem(Equation):
         source: Unchecked = None,
         fidelity: Unchecked = None,
         target: Unchecked = None,
+        mass: Unchecked = None,
         max_fidelity: float | None = None,
+        min_mass: float | None = None,
         has_gaps: bool = False,
     ) -> "Problem":
         """Check those arguments of `diffuse`. `u` is floating, and finite unless it `has_gaps`."""
@@ -83,8 +88,10 @@ class Problem(Equation):
             seen = layout.of_guide(tuple(guide.shape))
             where = grid.valid if seen.channels == layout.channels else grid.shared().valid
             guide = numbers("guide", guide.reshape(seen.shape), where, seen)
+        if mass is not None:
+            mass = Mass.of(numbers("mass", mass, grid.valid), min_mass, grid.valid)
         dtype = checks.working_dtype(u.dtype)
-        return cls(grid, Linear(), guide, fixed, source, fidelity, target, dtype, seen)
+        return cls(grid, Linear(), guide, fixed, source, fidelity, target, mass, dtype, seen)
 
     def modelled(self, diffusivity: Unchecked, u: Numbers, limit: float = 1.0) -> "Problem":
         """The problem with a checked `diffusivity`, whose values do not exceed `limit`."""
@@ -103,14 +110,21 @@ class Problem(Equation):
     def is_nonlinear(self) -> bool:
         return self.guide is None and self.model.reads_image
 
-    def radius(self) -> float:
-        """A bound on the size of the equation's eigenvalues."""
-        decay = 0.0 if self.fidelity is None else self.fidelity.bound
-        return self.model.radius(self.grid, self.limit) + decay
+    def traits(self) -> Traits:
+        least, spread = (1.0, 1.0) if self.mass is None else (self.mass.least, self.mass.spread)
+        radius = self.model.radius(self.grid, self.limit) / least
+        radius += 0.0 if self.fidelity is None else self.fidelity.bound
+        forced = any(term is not None for term in (self.source, self.fidelity, self.fixed))
+        return Traits(2 / radius, not self.is_nonlinear, self.dtype, forced, spread)
+
+    def pinned(self) -> Numbers:
+        """The pixels that keep their values: the fixed ones, and those beyond a zero border."""
+        rim = self.grid.rim()
+        return self.fixed if rim is None else rim if self.fixed is None else rim | self.fixed
 
     def inward(self, u: Numbers) -> Array:
-        """The user's `u` in the inner order and the working type, and zero at invalid pixels."""
-        return self.grid.inside(self.grid.layout.inward(jnp.asarray(u, self.dtype)))
+        """The user's `u` in the inner order and the working type, and zero outside the domain."""
+        return self.grid.state(jnp.asarray(u, self.dtype))
 
     def outward(self, state: Array, u: Numbers) -> Array:
         """The result for `state`, in which fixed and invalid pixels are exactly those of `u`."""
@@ -126,6 +140,11 @@ class Problem(Equation):
         """A alone, without fixed pixels or fidelity, while the model is frozen at `state`."""
         return self.model.operator(self._seen(state, self.grid), self.grid, self.limit)
 
+    def diffusivity(self, u: Numbers) -> Field:
+        """What the model makes of `u` or the guide, in the user's axis order."""
+        image = self._seen(self.inward(u), self.grid)
+        return shown(self.model.inner(image, self.grid, self.limit), self.grid)
+
     def _seen(self, state: Array | None, grid: Grid) -> Array:
         if self.guide is None:
             return state  # type: ignore[return-value]
@@ -135,11 +154,11 @@ class Problem(Equation):
     def starting_from(self, u: Array) -> "Problem":
         """The problem, in which `u` is what fixed pixels keep and the default target."""
         target = u if self.fidelity is not None and self.target is None else self.target
-        return replaced(self, target=target, held=None if self.fixed is None else u)
+        return replaced(self, target=target, held=None if self.pinned() is None else u)
 
     def placed(self, device: Device) -> tuple[System | Flow, Storage]:
         grid = self.grid.placed(device, self.model.reach)
-        fixed = None if self.fixed is None else grid.frame.pack(self.fixed)
+        fixed = jax.tree.map(grid.frame.pack, self.pinned())
 
         def entered(array: Numbers) -> Array:
             return grid.inside(grid.frame.pack(jnp.asarray(array, self.dtype)))
@@ -148,7 +167,7 @@ class Problem(Equation):
             return entered(array) if fixed is None else jnp.where(fixed, 0, entered(array))
 
         source = None if self.source is None else where_free(self.source)
-        fidelity = free = held = None
+        fidelity = free = held = lightness = None
         if self.fidelity is not None:
             fidelity = where_free(self.fidelity.value)
             fidelity = grid.guard(fidelity, *self.fidelity.test("fidelity", fidelity))
@@ -156,7 +175,10 @@ class Problem(Equation):
             source = pull if source is None else source + pull
         if fixed is not None:
             free, held = (~fixed).astype(self.dtype), jnp.where(fixed, entered(self.held), 0)
-        flow = _GridFlow(self.model, grid, source, fidelity, free, held, self.limit)
+        if self.mass is not None:
+            lightness = self.mass.inverse(self.dtype, self.grid.valid, grid.layout.batch_ndim)
+            lightness = grid.frame.pack(lightness)
+        flow = _GridFlow(self.model, grid, source, fidelity, free, held, lightness, self.limit)
         if self.is_nonlinear:
             return flow, grid.frame
         # A model that reads no image still takes its type from one.
@@ -182,16 +204,19 @@ _pull.defjvps(
 
 @pytree
 class _GridFlow(Flow):
-    model: Model
+    model: GridModel
     grid: Grid
     source: Array | None
     fidelity: Array | None
     free: Array | None  # 0 at fixed pixels, else 1.
     held: Array | None  # The values of the fixed pixels, else 0.
+    lightness: Array | None  # 1 / mass
     limit: float = static()
 
     def system(self, u: Array) -> System:
         operator = self.model.operator(u, self.grid, self.limit)
+        if self.lightness is not None:
+            operator = Massive(operator, self.lightness)
         if self.fidelity is not None:
             operator = operator.damped(self.fidelity)
         if self.free is None or self.held is None:

@@ -4,10 +4,10 @@ from jaxtyping import Array, ArrayLike
 
 from fedjax._base import checks
 from fedjax._filters.advance import advance_through
-from fedjax._filters.domain import NOT_GIVEN, grid_of, layout_of
 from fedjax._filters.problem import Problem
 from fedjax._filters.series import Series
 from fedjax._models.computed import Diffusivity
+from fedjax._space.domain import NOT_GIVEN, grid_of, layout_of
 from fedjax._space.grid import Boundary
 from fedjax._time.plan import Derivative, Method, Stepping
 from fedjax._time.schedule import Kernel
@@ -18,12 +18,14 @@ def scale_space(
     times: ArrayLike,
     *,
     diffusivity: Diffusivity = None,
+    tolerance: float | None = None,
     cycles: int = 5,
     kernel: Kernel = "box",
     method: Method = "fed",
     spacing: float | tuple[float, ...] = 1.0,
     channel_axis: int | None = NOT_GIVEN,
     boundary: Boundary = "reflect",
+    mass: ArrayLike | None = None,
     guide: ArrayLike | None = None,
     fixed: ArrayLike | None = None,
     valid: ArrayLike | None = None,
@@ -33,11 +35,12 @@ def scale_space(
     max_time: float | None = None,
     max_diffusivity: float = 1.0,
     max_fidelity: float | None = None,
+    min_mass: float | None = None,
     derivative: Derivative = "reversed",
 ) -> Array:
     """`u` at each of `times`, stacked on a new first axis. Each level continues from the last.
 
-    The other arguments are those of `diffuse`. `cycles` counts for each level.
+    The other arguments are those of `diffuse`. `tolerance` and `cycles` count for each level.
 
     Args:
         u: One signal, image or volume.
@@ -50,7 +53,8 @@ def scale_space(
     """
     u, masked = checks.data("u", u)
     grid = grid_of(layout_of(u, channel_axis).for_speed(), spacing, boundary, valid, masked)
-    series, stepping = Series.of(times, max_time), Stepping(cycles, kernel, method, derivative)
+    series = Series.of(times, max_time)
+    stepping = Stepping(cycles, kernel, method, derivative, tolerance)
     problem = Problem.pose(
         u,
         grid,
@@ -59,6 +63,8 @@ def scale_space(
         source=source,
         fidelity=fidelity,
         target=target,
+        mass=mass,
         max_fidelity=max_fidelity,
+        min_mass=min_mass,
     )
     return advance_through(problem.modelled(diffusivity, u, max_diffusivity), u, series, stepping)

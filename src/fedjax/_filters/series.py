@@ -8,13 +8,11 @@ from jax import lax
 from jaxtyping import Array
 
 from fedjax._base import checks
-from fedjax._base.types import Tree, Unchecked
+from fedjax._base.types import Function, Numbers, Tree, Unchecked
 from fedjax._device.sharding import varying_alike
 from fedjax._equation import guards
-from fedjax._equation.equation import Equation
 from fedjax._filters.bounds import Bounded
-from fedjax._time.integrate import integrate
-from fedjax._time.plan import Plan, Schedule, Stepping
+from fedjax._time.plan import Plan, Schedule, Stepping, Traits
 
 
 class Series(NamedTuple):
@@ -33,7 +31,7 @@ class Series(NamedTuple):
         checks.require_range("times", times)
         limit = Bounded.of("time", times, max_time).bound
         if checks.is_readable(times):
-            intervals = np.diff(np.asarray(times, np.float64), prepend=0)
+            intervals: Numbers = np.diff(np.asarray(times, np.float64), prepend=0)
             if intervals.min() < 0:
                 raise ValueError(f"times must never decrease, got {times.tolist()}. Sort them.")
             return cls(Bounded(intervals, limit), intervals.tolist())
@@ -42,15 +40,19 @@ class Series(NamedTuple):
         intervals = jnp.diff(times, prepend=jnp.zeros_like(times, shape=1))
         return cls(Bounded(intervals, limit), [limit] * len(times))
 
-    def plans(self, stepping: Stepping, tau_max: float, linear: bool) -> tuple[Plan, ...]:
-        return tuple(stepping.plan(bound, tau_max, linear) for bound in self.bounds)
+    def plans(self, stepping: Stepping, traits: Traits) -> tuple[Plan, ...]:
+        growth = traits.growth * len(self.bounds)  # The errors add up.
+        traits = traits._replace(growth=growth, longest=max(self.bounds))
+        return tuple(stepping.plan(bound, traits) for bound in self.bounds)
 
 
-def levels(equation: Equation, u: Array, intervals: Bounded, plans: tuple[Plan, ...]) -> Array:
-    """The state after each interval."""
+def levels(
+    advance: Function, equation: Tree, u: Array, intervals: Bounded, plans: tuple[Plan, ...]
+) -> Array:
+    """The state after each interval, by `advance(equation, u, time, schedule)`."""
 
     def level(u: Array, step: Tree) -> tuple[Array, Array]:
-        u = integrate(equation, u, *step)
+        u = advance(equation, u, *step)
         return u, u
 
     steps = intervals.guarded("time", u.dtype, 1), Schedule.of_each(plans, u.dtype)

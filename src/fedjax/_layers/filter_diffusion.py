@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Collection
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,14 @@ import numpy as np
 from jaxtyping import Array
 
 from fedjax._base import checks
-from fedjax._base.types import Function, Numbers, Unchecked
+from fedjax._base.types import Numbers, Unchecked
 from fedjax._device.sharding import automatic
 from fedjax._filters.problem import Problem
+from fedjax._layers.frozen import warn_of_hidden_modules
 from fedjax._layers.learned import Learned, Parameters, unit_interval
 from fedjax._layers.settings import Call, Purify, Settings, warn_of_pairing
 from fedjax._models.filter_bank import FilterBank
-from fedjax._space.filter_bank import correlate, cosine_filters, normalised, whole_windows
+from fedjax._space.filter_bank import correlate, cosine_filters, normalised
 from fedjax._space.grid import Grid
 
 # Between the responses of 5×5 filters to noise in a photograph and to unit-variance features.
@@ -29,7 +31,7 @@ class FilterLayer:
     settings: Settings
     filters: int | None
     kernel_size: int
-    predictor: Function | None
+    predictor: Unchecked
     coupled: bool | None
 
     def __post_init__(self) -> None:
@@ -40,6 +42,11 @@ class FilterLayer:
             raise ValueError(f"ndim must be 1, 2 or 3 for a filter bank, got {self.settings.ndim}.")
         filters = size**self.settings.ndim - 1 if self.filters is None else self.filters
         self.__dict__.update(filters=checks.whole_number("filters", filters, 1))
+
+    def check(self, modules: Collection[str]) -> None:
+        self.settings.allow_frozen("contrast", "diffusivity")
+        if "diffusivity" not in (*modules, *self.settings.frozen):
+            warn_of_hidden_modules("diffusivity", self.predictor)
 
     def initial(self, features: int) -> dict[str, Numbers]:
         filters = self.filters or 0
@@ -60,13 +67,13 @@ class FilterLayer:
         return np.asarray(_CONTRAST) if frozen else Learned("contrast").value(parameters)
 
     def responses(self, parameters: Parameters, x: Unchecked, valid: Unchecked) -> Array:
-        x, grid = self.settings.domain(Call(x, valid=valid), None, fast=False)
+        x, grid = self.settings.domain(Call(x, valid=valid), None, self.kernel_size)
         return _responses(parameters["kernel"], x, grid)
 
     def pose(
         self, parameters: Parameters, call: Call, features: int | None, purify: Purify
     ) -> tuple[Numbers, Problem]:
-        x, problem = self.settings.pose(call, features, fast=False)
+        x, problem = self.settings.pose(call, features, self.kernel_size)
         kernel = _normalised(parameters["kernel"], problem.dtype)
 
         def bank(g: Numbers) -> FilterBank:
@@ -82,7 +89,7 @@ class FilterLayer:
 
         given = self.predictor if call.diffusivity is None else call.diffusivity
         if callable(given):
-            predict = purify(given, lambda: responses(problem.first_image(x)))
+            predict = purify(given, lambda: given(responses(problem.first_image(x))))
             return x, problem.modelled(lambda u: bank(unit_interval(predict(responses(u)))), x)
         if given is not None:
             return x, problem.modelled(bank(checks.float_array("diffusivity", given, gaps=True)), x)
@@ -90,12 +97,6 @@ class FilterLayer:
             warn_of_pairing(problem, "coupled=True or False")
         model = FilterBank(kernel, self.contrast(parameters), coupled=bool(self.coupled))
         return x, problem.modelled(model, x)
-
-    def apply(
-        self, parameters: Parameters, call: Call, features: int | None, purify: Purify
-    ) -> Array:
-        x, problem = self.pose(parameters, call, features, purify)
-        return self.settings.run(parameters, problem, x, call)
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
@@ -107,10 +108,10 @@ def _normalised(kernel: Array, dtype: np.dtype) -> Array:
 def _responses(kernel: Array, x: Array, grid: Grid) -> Array:
     def run(kernel: Array, x: Array, grid: Grid) -> Array:
         layout, dtype = grid.layout, checks.working_dtype(x.dtype)
-        image = grid.inside(layout.inward(x).astype(dtype))
+        image = grid.state(x.astype(dtype))
         responses = correlate(image, normalised(kernel.astype(dtype)), grid.frame.periodic)
-        responses = jnp.where(whole_windows(grid, len(kernel))[..., None], responses, 0)
-        responses = jnp.moveaxis(responses, layout.batch_ndim, -2)
+        responses = jnp.where(grid.whole_windows(len(kernel) // 2)[..., None], responses, 0)
+        responses = jnp.moveaxis(layout.cropped(responses), layout.batch_ndim, -2)
         return responses.reshape(*responses.shape[:-2], -1)
 
     return automatic(run, kernel, x, grid, like=x).astype(x.dtype)

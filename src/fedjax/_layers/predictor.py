@@ -15,10 +15,10 @@ from fedjax._base.types import Function, Numbers, Unchecked
 from fedjax._device.sharding import automatic
 from fedjax._layers.learned import Parameters
 from fedjax._layers.settings import checked_input
-from fedjax._models.fields import LinkWeights, Tensor
+from fedjax._models.fields import Field, LinkWeights, Tensor
+from fedjax._space.tensor_stencils import StencilName
 
 Output = Literal["scalar", "links", "tensor"]
-Prediction = Array | LinkWeights | Tensor
 
 # Larger entries in a tensor's factor would let rounding push an eigenvalue past 1.
 _MAX_FACTOR = 10.0
@@ -32,11 +32,15 @@ class Network:
     hidden: int
     depth: int
     output: Output
+    stencil: StencilName
 
     def __post_init__(self) -> None:
         for name in ("ndim", "hidden", "depth"):
             checks.whole_number(name, getattr(self, name), 1)
         checks.require_choice("output", self.output, get_args(Output))
+        checks.require_choice("stencil", self.stencil, get_args(StencilName))
+        if self.stencil != "compact" and self.output != "tensor":
+            raise ValueError(f"stencil={self.stencil!r} is for tensors. Pass output='tensor' too.")
 
     def initializers(self, features: int) -> dict[str, tuple[Function, tuple[int, ...]]]:
         """Each parameter's initializer and shape."""
@@ -55,12 +59,11 @@ class Network:
             entries[f"bias_{index}"] = jax.nn.initializers.zeros, pair[1:]
         return entries
 
-    def apply(
-        self, parameters: Parameters, x: Unchecked, features: int | None = None
-    ) -> Prediction:
+    def apply(self, parameters: Parameters, x: Unchecked, features: int | None = None) -> Field:
         values = _predict(self, dict(parameters), checked_input(x, self.ndim, features))
         if self.output == "tensor":
-            return Tensor(values.reshape(*values.shape[:-1], self.ndim, self.ndim))
+            field = values.reshape(*values.shape[:-1], self.ndim, self.ndim)
+            return Tensor(field, stencil=self.stencil)
         return LinkWeights(values) if self.output == "links" else values
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self, get_args
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,15 +13,15 @@ from fedjax._base import checks
 from fedjax._base.types import Function, Numbers, Unchecked
 from fedjax._filters.advance import advance
 from fedjax._filters.bounds import Bounded
-from fedjax._filters.domain import checked_spacing, grid_of
 from fedjax._filters.problem import Problem
 from fedjax._layers.learned import Learned, Parameters, for_each
+from fedjax._space.domain import checked_boundary, checked_spacing, grid_of
 from fedjax._space.grid import Boundary, Grid
 from fedjax._space.layout import Layout
 from fedjax._time.plan import Derivative, Method, Stepping
 
-# Makes a Flax module a pure function, given a way to get its first input.
-Purify = Callable[[Function, Callable[[], Array]], Function]
+# Makes a Flax module a pure function, given a way to call it once outside the loop.
+Purify = Callable[[Function, Callable[[], object]], Function]
 
 
 class Call(NamedTuple):
@@ -36,7 +36,9 @@ class Call(NamedTuple):
     source: Unchecked = None
     fidelity: Unchecked = None
     target: Unchecked = None
+    mass: Unchecked = None
     max_fidelity: float | None = None
+    min_mass: float | None = None
     derivative: Derivative = "reversed"
 
 
@@ -47,17 +49,24 @@ class Timing:
     time: Unchecked = None
     max_time: float = 8.0
     frozen: str | tuple[str, ...] = ()
+    tolerance: float | None = None
+    dtype: DTypeLike | None = None
 
     def __post_init__(self) -> None:
-        frozen = names(self.frozen)
-        for name in frozen:
-            checks.require_choice("frozen", name, ("contrast", "time"))
+        Stepping(tolerance=self.tolerance)
+        if self.dtype is not None and not jnp.issubdtype(self.dtype, jnp.floating):
+            raise TypeError(f"dtype must be a floating type or None, got {self.dtype}.")
         max_time = checks.number("max_time", self.max_time, positive=True)
         time = checks.real_array("time", max_time / 4 if self.time is None else self.time)
         checks.require_range("time", time, max_time)
         if not checks.is_traced(time):
             time = tuple(np.asarray(time, float).tolist()) if time.ndim else float(time)
-        self.__dict__.update(time=time, frozen=frozen, max_time=max_time)
+        self.__dict__.update(time=time, frozen=names(self.frozen), max_time=max_time)
+
+    def allow_frozen(self, *others: str) -> None:
+        """Refuse a frozen name that is neither the time nor one of `others`."""
+        for name in self.frozen:
+            checks.require_choice("frozen", name, dict.fromkeys([*others, "time"]))
 
     @classmethod
     def of(cls, module: object) -> Self:
@@ -116,32 +125,34 @@ class Settings(Timing):
     method: Method = "fed"
     spacing: float | tuple[float, ...] = 1.0
     boundary: Boundary = "reflect"
-    dtype: DTypeLike | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         ndim = checks.whole_number("ndim", self.ndim, 1)
         self.stepping()
-        if self.dtype is not None and not jnp.issubdtype(self.dtype, jnp.floating):
-            raise TypeError(f"dtype must be a floating type or None, got {self.dtype}.")
-        checks.require_choice("boundary", self.boundary, get_args(Boundary))
-        self.__dict__.update(spacing=checked_spacing(self.spacing, ndim))
+        kinds = checked_boundary(self.boundary, ndim)
+        boundary = self.boundary if isinstance(self.boundary, str) else kinds
+        self.__dict__.update(spacing=checked_spacing(self.spacing, ndim), boundary=boundary)
 
     def stepping(self, derivative: Derivative = "reversed") -> Stepping:
-        return Stepping(self.cycles, "box", self.method, derivative)
+        return Stepping(self.cycles, "box", self.method, derivative, self.tolerance)
 
-    def domain(self, call: Call, features: int | None, fast: bool = True) -> tuple[Numbers, Grid]:
-        """The input as a floating array of the layer's type, and its grid."""
+    def domain(
+        self, call: Call, features: int | None, window: int | None = None
+    ) -> tuple[Numbers, Grid]:
+        """The input in the layer's type, and its grid: for a stencil, or for filters' `window`."""
         x, masked = checks.data("x", call.x)
         x = checked_input(x, self.ndim, features)
         layout = Layout(tuple(x.shape), x.ndim - 1, x.ndim - 1 - self.ndim)
-        layout = layout.for_speed() if fast else layout
-        grid = grid_of(layout, self.spacing, self.boundary, call.valid, masked)
+        layout, reach = (layout.for_speed(), 1) if window is None else (layout, window // 2)
+        grid = grid_of(layout, self.spacing, self.boundary, call.valid, masked, reach)
         return x if self.dtype is None else x.astype(self.dtype), grid
 
-    def pose(self, call: Call, features: int | None, fast: bool = True) -> tuple[Numbers, Problem]:
-        x, grid = self.domain(call, features, fast)
-        terms = "guide", "fixed", "source", "fidelity", "target", "max_fidelity"
+    def pose(
+        self, call: Call, features: int | None, window: int | None = None
+    ) -> tuple[Numbers, Problem]:
+        x, grid = self.domain(call, features, window)
+        terms = "guide", "fixed", "source", "fidelity", "target", "mass", "max_fidelity", "min_mass"
         return x, Problem.pose(x, grid, **{name: getattr(call, name) for name in terms})
 
     def run(self, parameters: Parameters, problem: Problem, x: Numbers, call: Call) -> Array:

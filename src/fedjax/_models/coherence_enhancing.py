@@ -1,6 +1,7 @@
 """Tensor diffusion that smooths along lines and flow-like texture."""
 
 import dataclasses
+from typing import get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,19 +12,21 @@ from fedjax._base import checks
 from fedjax._base.pytree import is_number, pytree, static, static_if
 from fedjax._base.types import Numbers
 from fedjax._equation import guards
-from fedjax._models.model import Model, checked_contrast, checked_width
+from fedjax._models.adaptive import Adaptive
+from fedjax._models.inner import Tensors
+from fedjax._models.model import GridModel, checked_contrast, checked_width
 from fedjax._models.structure import structure_tensor
 from fedjax._space.grid import Grid
 from fedjax._space.smoothing import gaussian
-from fedjax._space.stencil import Stencil
-from fedjax._space.tensor import Components, product, tensor_stencil, trace
+from fedjax._space.tensor import Components, product, trace
+from fedjax._space.tensor_stencils import StencilName, tensor_radius
 
 # Below this coherence exp(−1/κ) is under 1e-43, and a direction may not exist.
 _LEAST_COHERENCE = 0.01
 
 
 @pytree
-class CoherenceEnhancing(Model):
+class CoherenceEnhancing(Adaptive):
     """Eigenvalue α + (1 − α) exp(−λ⁴/κ) along the structure, and α across it.
 
     The structure tensor is ∇u_σ ∇u_σᵀ, blurred by ρ. Its eigenvalues μ give the coherence
@@ -38,6 +41,7 @@ class CoherenceEnhancing(Model):
         integration: ρ, the width over which directions are averaged; given like σ.
         alpha: α, in [0, 1].
         coupled: Whether the channels share one tensor.
+        stencil: As for `Tensor`. Only `"sharp"` keeps fine lines at every angle.
 
     Examples:
         >>> fedjax.diffuse(np.eye(32), 5.0, diffusivity=fedjax.CoherenceEnhancing()).shape
@@ -49,18 +53,20 @@ class CoherenceEnhancing(Model):
     integration: ArrayLike = static_if(is_number, default=4.0, kw_only=True)
     alpha: ArrayLike = dataclasses.field(default=0.001, kw_only=True)
     coupled: bool = static(default=True, kw_only=True)
+    stencil: StencilName = static(default="sharp", kw_only=True)
 
     def __post_init__(self) -> None:
         alpha = checks.float_array("alpha", self.alpha)
         if alpha.ndim or (checks.is_readable(alpha) and not checks.in_range(np.asarray(alpha), 1)):
             raise ValueError(f"alpha must be one number in [0, 1], got {self.alpha}.")
+        checks.require_choice("stencil", self.stencil, get_args(StencilName))
         self.__dict__.update(
             contrast=checked_contrast(self.contrast),
             presmooth=checked_width("presmooth", self.presmooth),
             integration=checked_width("integration", self.integration),
         )
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
         if grid.ndim not in (2, 3):
             raise ValueError(
                 f"CoherenceEnhancing needs 2 or 3 spatial axes, but u has {grid.ndim}. "
@@ -68,8 +74,12 @@ class CoherenceEnhancing(Model):
             )
         return self
 
-    def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
-        structure = structure_tensor(image, grid, self.contrast, self.presmooth, self.coupled)
+    def radius(self, grid: Grid, limit: float) -> float:
+        return tensor_radius(grid, self.stencil)
+
+    def inner(self, image: Array, grid: Grid, limit: float) -> Tensors:
+        image = gaussian(grid.under(image), image, self.presmooth)
+        structure = structure_tensor(image, grid, self.contrast, self.coupled, self.stencil)
         mean = trace(structure) / grid.ndim
         deviator = {
             (a, b): gaussian(grid.under(j), j - mean if a == b else j, self.integration)
@@ -81,9 +91,8 @@ class CoherenceEnhancing(Model):
         alpha = jnp.asarray(self.alpha, image.dtype)
         alpha = guards.guard(alpha, checks.in_range(alpha, 1), "alpha must lie in [0, 1].")
         strength = (1 - alpha) * jnp.exp(-1 / coherence)
-        return tensor_stencil(
-            grid, {k: alpha * float(k[0] == k[1]) + strength * along[k] for k in along}
-        )
+        tensor = {k: alpha * float(k[0] == k[1]) + strength * along[k] for k in along}
+        return Tensors(tensor, self.stencil)
 
 
 def _direction(deviator: Components, ndim: int) -> tuple[Array, Components]:
@@ -94,7 +103,7 @@ def _direction(deviator: Components, ndim: int) -> tuple[Array, Components]:
     # Dividing by the size first keeps the squares within range.
     size = lax.stop_gradient(1 + sum(jnp.abs(entry) for entry in deviator.values()))
     deviator = {key: entry / size for key, entry in deviator.items()}
-    squares: Numbers = ndim * sum((2 - (a == b)) * entry**2 for (a, b), entry in deviator.items())
+    squares: Numbers = ndim * sum((2.0 - (a == b)) * entry**2 for (a, b), entry in deviator.items())
     squares = jnp.maximum(squares, _LEAST_COHERENCE / size**2)
     coherence = squares * jnp.minimum(size, 1e9) ** 2
     # Scaled so that the eigenvalues lie in [−1, 1].

@@ -10,20 +10,28 @@ from fedjax._base.pytree import pytree, static
 from fedjax._base.types import Numbers, Unchecked
 from fedjax._equation.closure import Closure
 from fedjax._equation.operator import Operator
-from fedjax._models.fields import Isotropic, Linear
-from fedjax._models.model import Model
+from fedjax._models.custom import Model
+from fedjax._models.fields import Field, Isotropic, Linear
+from fedjax._models.inner import Inner
+from fedjax._models.model import GridModel
 from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
 
-Diffusivity: TypeAlias = ArrayLike | Model | Callable[[Array], ArrayLike | Model] | None
+Diffusivity: TypeAlias = (
+    ArrayLike | Field | Model | Callable[[Array], ArrayLike | Field | Model] | None
+)
 
 
-def as_model(diffusivity: Unchecked, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
-    """The checked model for `diffusivity`. The arguments are those of `Model.prepared`."""
+def as_model(
+    diffusivity: Unchecked, grid: Grid, limit: float, u: Numbers, seen: Numbers
+) -> GridModel:
+    """The checked model for `diffusivity`. The arguments are those of `GridModel.prepared`."""
     if diffusivity is None:
         return Linear()
-    if isinstance(diffusivity, Model):
+    if isinstance(diffusivity, GridModel):
         return diffusivity.prepared(grid, limit, u, seen)
+    if isinstance(diffusivity, Model):
+        return as_model(diffusivity.diffusivity, grid, limit, u, seen)
     if isinstance(diffusivity, str | type):
         raise TypeError(
             f"diffusivity must be a number, an array, a model or a function, got {diffusivity!r}. "
@@ -39,7 +47,7 @@ def as_model(diffusivity: Unchecked, grid: Grid, limit: float, u: Numbers, seen:
 
 
 @pytree
-class _Computed(Model):
+class _Computed(GridModel):
     """A function from the image, in the user's axis order, to a model."""
 
     function: Closure
@@ -53,6 +61,10 @@ class _Computed(Model):
         return self.function.result.radius(grid, limit)
 
     def operator(self, image: Array, grid: Grid, limit: float) -> Operator:
-        return self.function(self.layout.outward(grid.frame.unpack(image))).operator(
-            image, grid, limit
-        )
+        return self._model(image, grid).operator(image, grid, limit)
+
+    def inner(self, image: Array, grid: Grid, limit: float) -> Inner:
+        return self._model(image, grid).inner(image, grid, limit)
+
+    def _model(self, image: Array, grid: Grid) -> GridModel:
+        return self.function(self.layout.outward(grid.frame.unpack(image)))

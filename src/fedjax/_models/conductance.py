@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -13,7 +14,7 @@ from fedjax._equation.closure import Closure
 from fedjax._models.fields import OUT_OF_RANGE
 from fedjax._space.grid import Grid
 
-Conductance = (
+EdgeFunction = (
     Literal["rational", "exponential", "charbonnier", "weickert", "tukey"]
     | Callable[[Array], Array]
 )
@@ -38,14 +39,16 @@ def require_conductance(function: Unchecked) -> None:
         checks.require_choice("function", function, NAMED)
 
 
-def is_untraced(function: Unchecked) -> bool:
-    return not isinstance(function, Closure)
+def is_static(function: Unchecked) -> bool:
+    """Whether it is a name or a plain function. A module is a pytree, with leaves of its own."""
+    return function is not None and jax.tree_util.all_leaves([function])
 
 
-def traced(function: Unchecked, u: Numbers) -> Numbers:
+def traced(function: Unchecked, grid: Grid, u: Numbers) -> Numbers:
     """A name as it is, and a function of the user's traced for arrays like `u`."""
     if isinstance(function, str | Closure):
         return function
+    u = u.update(shape=grid.layout.with_rim_inside().shape)
     return Closure.trace("function", lambda r: jnp.broadcast_to(function(r), r.shape), u)
 
 
@@ -57,7 +60,7 @@ def conduct(function: Unchecked, ratio: Array, grid: Grid, limit: float) -> Arra
     """g(ratio), for a `traced` function."""
     if isinstance(function, str):
         return NAMED[function](ratio)
-    layout, ratio = grid.layout, grid.frame.unpack(ratio)
+    layout, ratio = grid.layout.with_rim_inside(), grid.frame.unpack(ratio)
     whole = jnp.broadcast_to(layout.outward(ratio), layout.shape)
     g = grid.enter(layout.inward(function(whole)), ratio)
     return grid.guard(g, checks.in_range(g, limit), OUT_OF_RANGE)

@@ -1,6 +1,7 @@
 """Diffusivities given outright: a number per pixel, a number per link, or a tensor."""
 
 import itertools
+from typing import TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
@@ -8,19 +9,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from fedjax._base import checks
-from fedjax._base.pytree import pytree, replaced
+from fedjax._base.pytree import pytree, replaced, static
 from fedjax._base.types import Numbers, Offset
-from fedjax._models.model import Model
+from fedjax._models.inner import OnLinks, OnPixels, Tensors
+from fedjax._models.model import GridModel
 from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
-from fedjax._space.tensor import Components, is_positive_definite, tensor_stencil, upper_triangle
+from fedjax._space.tensor import Components, is_positive_definite, upper_triangle
+from fedjax._space.tensor_stencils import StencilName, tensor_radius
 
 # Relative to max_diffusivity: how far rounding may push an eigenvalue out of its range.
 _TENSOR_SLACK = 1e-5
 OUT_OF_RANGE = "The diffusivity must lie in [0, max_diffusivity]."
 
 
-class _Field(Model):
+class _Field(GridModel):
     @property
     def reads_image(self) -> bool:
         return False
@@ -35,15 +38,15 @@ class Isotropic(_Field):
 
     values: Numbers
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
         g = grid.layout.inward(checks.readable(self.values), "diffusivity")
         checks.require_range("diffusivity", g, limit, where=grid.valid)
         return Isotropic(g)
 
-    def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
+    def inner(self, image: Array, grid: Grid, limit: float) -> OnPixels:
         g = grid.enter(self.values, image)
         g = grid.inside(g) if g.size != 1 else g
-        return Stencil.isotropic(grid, grid.guard(g, checks.in_range(g, limit), OUT_OF_RANGE))
+        return OnPixels(grid.guard(g, checks.in_range(g, limit), OUT_OF_RANGE))
 
 
 @pytree
@@ -56,6 +59,9 @@ class Linear(_Field):
     def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
         return Stencil.conducting(grid, dict.fromkeys(grid.axes, jnp.ones((), image.dtype)))
 
+    def inner(self, image: Array, grid: Grid, limit: float) -> OnPixels:
+        return OnPixels(jnp.ones((), image.dtype))
+
 
 @pytree
 class LinkWeights(_Field):
@@ -64,7 +70,8 @@ class LinkWeights(_Field):
     (A u)[p] = Σ w (u[q] − u[p]) / |q − p|², summed over the links p–q. `weights[p][i]` belongs
     to the link from p to p + `offset[i]`. The first d offsets are the axes. With d² weights,
     (+1, +1) and (+1, −1) in each pair of axes follow: in 2-D the order is (1, 0), (0, 1),
-    (1, 1), (1, −1). Weights of links that leave the domain are ignored.
+    (1, 1), (1, −1). Weights of links that leave the domain are ignored. A link that enters
+    it across a zero border takes the weight of the nearest pixel.
 
     Args:
         weights: Shape (*spatial, d) or (*spatial, d²), in [0, `max_diffusivity`]. For weights
@@ -96,7 +103,7 @@ class LinkWeights(_Field):
         ]
         return (*grid.axes, *diagonals)[: shape[-1]]
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
         offsets = self._offsets(grid)
         weights = grid.layout.inward(checks.readable(self.weights), "weights", (len(offsets),))
         if checks.is_readable((weights, grid.valid)):
@@ -109,12 +116,12 @@ class LinkWeights(_Field):
     def radius(self, grid: Grid, limit: float) -> float:
         return limit * grid.radius(self._offsets(grid))
 
-    def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
+    def inner(self, image: Array, grid: Grid, limit: float) -> OnLinks:
         links, weights = {}, jnp.asarray(self.weights)
         for i, offset in enumerate(self._offsets(grid)):
             w = jnp.where(grid.is_open(offset), grid.enter(weights[..., i], image), 0)
             links[offset] = grid.guard(w, checks.in_range(w, limit), OUT_OF_RANGE)
-        return Stencil.conducting(grid, links)
+        return OnLinks(links)
 
 
 @pytree
@@ -127,6 +134,9 @@ class Tensor(_Field):
         field: Shape (*spatial, d, d) or (d, d), with components in axis order. Each tensor is
             symmetric, with eigenvalues in [0, `max_diffusivity`]. For a field per channel, the
             image's whole shape takes the place of *spatial.
+        stencil: `"compact"` blurs structure that lies between the axes, and `"sharp"` hardly does.
+            Both can overshoot. `"nonnegative"` keeps a converged result within the input's
+            range, and for that adds blur to a tensor that is far from isotropic.
 
     Examples:
         >>> diagonal = fedjax.Tensor([[0.5, 0.5], [0.5, 0.5]])
@@ -135,14 +145,16 @@ class Tensor(_Field):
     """
 
     field: ArrayLike
+    stencil: StencilName = static(default="compact", kw_only=True)
 
     def __post_init__(self) -> None:
         field = checks.float_array("field", self.field, gaps=True)
         if field.ndim < 2 or field.shape[-1] != field.shape[-2]:
             raise ValueError(f"field must have shape (*spatial, d, d), got {field.shape}.")
+        checks.require_choice("stencil", self.stencil, get_args(StencilName))
         self.__dict__.update(field=field)
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
         field = grid.layout.inward(checks.readable(self.field), "field", (grid.ndim,) * 2)
         if not checks.is_readable((field, grid.valid)):
             return replaced(self, field=field)
@@ -158,14 +170,20 @@ class Tensor(_Field):
             )
         return replaced(self, field=field)
 
-    def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
+    def radius(self, grid: Grid, limit: float) -> float:
+        return limit * tensor_radius(grid, self.stencil)
+
+    def inner(self, image: Array, grid: Grid, limit: float) -> Tensors:
         field = jnp.asarray(self.field, image.dtype)
         ok = ~grid.frame.pack(~_is_sound(field, limit))
         message = "Each tensor must be symmetric, with eigenvalues in [0, max_diffusivity]."
         tensor = {key: grid.inside(grid.enter(x, image)) for key, x in _components(field).items()}
         for axis in range(grid.ndim):
             tensor[axis, axis] = grid.guard(tensor[axis, axis], ok, message)
-        return tensor_stencil(grid, tensor)
+        return Tensors(tensor, self.stencil)
+
+
+Field: TypeAlias = Array | LinkWeights | Tensor
 
 
 def _components(field: Numbers) -> Components:

@@ -1,4 +1,4 @@
-"""What every model of the diffusivity provides."""
+"""What the core asks of every model of the diffusivity."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +8,13 @@ from fedjax._base import checks
 from fedjax._base.types import Function, Numbers
 from fedjax._equation import guards
 from fedjax._equation.operator import Operator
+from fedjax._models.inner import Inner
 from fedjax._space.grid import Grid
 
 _NAME_CHANNELS = "In a function, name the channels with channel_axis."
 
 
-class Model:
+class GridModel:
     """Builds the operator A from an image. Subclasses are pytrees.
 
     `limit` is the user's `max_diffusivity`.
@@ -29,7 +30,7 @@ class Model:
         """The most pixels that a link spans along an axis. None if A is no stencil."""
         return 1
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> "Model":
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> "GridModel":
         """Check what is concrete, and trace any function of the user's, before compiling.
 
         `u` and `seen` are the types of the state and of the image that the model will read, in
@@ -43,7 +44,14 @@ class Model:
 
     def operator(self, image: Array, grid: Grid, limit: float) -> Operator:
         """A for `image`, which is zero at invalid pixels."""
+        return self.inner(image, grid, limit).operator(grid)
+
+    def inner(self, image: Array, grid: Grid, limit: float) -> Inner:
+        """The diffusivity for `image`."""
         raise NotImplementedError
+
+
+Model = GridModel  # Models of users that override `operator` import it by this name.
 
 
 def checked_contrast(contrast: Numbers) -> Numbers:

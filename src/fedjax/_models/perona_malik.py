@@ -9,20 +9,21 @@ from fedjax._base import checks
 from fedjax._base.pytree import is_number, pytree, replaced, static, static_if
 from fedjax._base.types import Numbers
 from fedjax._models import conductance
-from fedjax._models.conductance import Conductance
+from fedjax._models.adaptive import Adaptive
+from fedjax._models.conductance import EdgeFunction
+from fedjax._models.inner import OnLinks, OnPixels
 from fedjax._models.model import (
-    Model,
+    GridModel,
     checked_contrast,
     checked_width,
     over_contrast,
 )
 from fedjax._space.grid import Grid
 from fedjax._space.smoothing import gaussian
-from fedjax._space.stencil import Stencil
 
 
 @pytree
-class PeronaMalik(Model):
+class PeronaMalik(Adaptive):
     """The diffusivity g(r), with r = |∇u_σ|² / λ².
 
     | `function` | g(r) |
@@ -37,7 +38,7 @@ class PeronaMalik(Model):
         contrast: λ, the gradient above which edges survive: a number, or one for each channel.
             See `estimate_contrast`.
         function: A name from the table, or your own elementwise g(r), with values in
-            [0, `max_diffusivity`].
+            [0, `max_diffusivity`]. A layer learns a Flax module here, such as `Conductance`.
         presmooth: σ, in the units of `spacing`. As a Python number it is static. As a JAX array
             it can be learned, costs more, and must not exceed 8 pixels.
         gradient: `"magnitude"` finds g at the pixels from central differences, and averages it
@@ -51,7 +52,7 @@ class PeronaMalik(Model):
     """
 
     contrast: ArrayLike
-    function: Conductance = static_if(conductance.is_untraced, default="rational", kw_only=True)
+    function: EdgeFunction = static_if(conductance.is_static, default="rational", kw_only=True)
     presmooth: ArrayLike = static_if(is_number, default=0.0, kw_only=True)
     gradient: Literal["magnitude", "directional"] = static(default="magnitude", kw_only=True)
     coupled: bool = static(default=True, kw_only=True)
@@ -64,13 +65,13 @@ class PeronaMalik(Model):
             presmooth=checked_width("presmooth", self.presmooth),
         )
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> Model:
-        return replaced(self, function=conductance.traced(self.function, u))
+    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
+        return replaced(self, function=conductance.traced(self.function, grid, u))
 
     def radius(self, grid: Grid, limit: float) -> float:
         return conductance.bound(self.function, limit) * grid.radius()
 
-    def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
+    def inner(self, image: Array, grid: Grid, limit: float) -> OnPixels | OnLinks:
         def ratios(grid: Grid, image: Array, scale: Array) -> list[Array]:
             if self.gradient == "directional":
                 return [jnp.square(scale * slope) for slope in grid.slopes(image)]
@@ -83,5 +84,5 @@ class PeronaMalik(Model):
             for ratio in over_contrast(ratios, image, self.contrast, grid, self.coupled)
         ]
         if self.gradient == "magnitude":
-            return Stencil.isotropic(grid, g[0])
-        return Stencil.conducting(grid, dict(zip(grid.axes, g, strict=True)))
+            return OnPixels(g[0])
+        return OnLinks(dict(zip(grid.axes, g, strict=True)))

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 from fedjax._base.pytree import pytree, static
 from fedjax._device.sharding import on_one_device
 from fedjax._equation.operator import Operator
-from fedjax._space.grid import Grid
 
 # Filtering this many neighbours in one matrix product is several times faster than `lax.conv`.
 _BLOCK = 4
@@ -62,16 +61,6 @@ def cosine_filters(size: int, ndim: int) -> np.ndarray:
     orders = sorted(itertools.product(range(size), repeat=ndim), key=np.linalg.norm)[1:]
     filters = [functools.reduce(np.multiply.outer, basis.T[list(order)]) for order in orders]
     return np.stack(filters, -1)
-
-
-def whole_windows(grid: Grid, size: int) -> Array:
-    """Whether the window around each pixel lies wholly in the domain. Only those count."""
-    whole = jnp.ones((1,) * grid.layout.inner_ndim, bool) if grid.valid is None else grid.valid
-    for axis in grid.axes:
-        offsets = [tuple(k * step for step in axis) for k in range(-(size // 2), size // 2 + 1)]
-        within = [grid.shift(whole, o) & grid.is_open(o) for o in offsets if any(o)]
-        whole = functools.reduce(jnp.logical_and, within, whole)
-    return whole
 
 
 def correlate(image: Array, kernel: Array, periodic: tuple[bool, ...]) -> Array:

@@ -1,28 +1,46 @@
 """Diffusion along the edges of a graph."""
 
+from typing import Literal, get_args
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from fedjax._base import checks
-from fedjax._base.pytree import pytree, static
+from fedjax._base.pytree import pytree, replaced, static
 from fedjax._base.types import Numbers
-from fedjax._equation.operator import Operator
+from fedjax._equation import guards
+from fedjax._equation.operator import Massive, Operator
 from fedjax._space.matrix import along_rows
+from fedjax._space.neighbours import Neighbours
+
+Normalization = Literal["symmetric", "random_walk"]
+
+_UNSOUND = "Traced weights must lie in [0, max_weight], and traced edges must name rows of u."
+# Relative to the largest: a node of a lower degree counts as isolated.
+_LEAST_DEGREE = 1e-15
 
 
 @pytree
-class GraphLaplacian(Operator):
-    """The operator (A u)ᵢ = Σⱼ wᵢⱼ (uⱼ − uᵢ) of an undirected graph, for `evolve`.
+class GraphLaplacian:
+    """The operator A = W − D of an undirected graph: (A u)ᵢ = Σⱼ wᵢⱼ (uⱼ − uᵢ).
 
-    The state has one row per node, and any further axes are channels. The step limit comes
-    from the degrees and `max_weight`, so the weights can be traced and learned. When the
-    edges are traced too, give `evolve` a `tau_max` of 1 / (largest weighted degree).
+    The state has one row per node, and any further axes are channels. Isolated nodes keep their
+    values. Loops and edges of weight zero have no effect, so either can pad a list of edges.
+
+    The step limit comes from the degrees and `max_weight`, so the weights can be traced and
+    learned. When the edges are traced too, normalise, or give `evolve` a `tau_max` of
+    1 / (largest weighted degree).
 
     Args:
-        edges: Integer node pairs, of shape (edges, 2). List each edge once.
+        edges: Integer node pairs, of shape (edges, 2). List each edge once. For
+            `GraphDiffusion`, batch axes may come first.
         weights: One weight for all edges, or one for each, in [0, `max_weight`].
-        max_weight: A static bound on the weights.
+        max_weight: A static bound on the weights. A normalised graph needs none.
+        normalize: `"symmetric"` for D^(−1/2) A D^(−1/2), or `"random_walk"` for D⁻¹ A. Either
+            has ρ ≤ 2, so hubs cost no steps.
 
     Examples:
         >>> path = fedjax.GraphLaplacian([[0, 1], [1, 2]], weights=[1.0, 0.0])
@@ -33,31 +51,107 @@ class GraphLaplacian(Operator):
     edges: ArrayLike
     weights: ArrayLike = 1.0
     max_weight: float = static(default=1.0, kw_only=True)
+    normalize: Normalization | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         edges = checks.real_array("edges", self.edges, empty=True)
         edges = np.zeros((0, 2), np.int32) if edges.shape in ((0,), (0, 2)) else edges
-        if edges.ndim != 2 or edges.shape[1] != 2 or not jnp.issubdtype(edges.dtype, jnp.integer):
+        if edges.ndim < 2 or edges.shape[-1] != 2 or not jnp.issubdtype(edges.dtype, jnp.integer):
             raise ValueError(
                 f"edges must be integers of shape (edges, 2), got {edges.dtype} of shape "
                 f"{edges.shape}. Pass np.stack([senders, receivers], axis=1)."
             )
         weights = checks.float_array("weights", self.weights, empty=True)
-        if weights.shape not in ((), edges.shape[:1]):
+        if weights.shape not in ((), edges.shape[:-1]):
             raise ValueError(
-                f"weights has shape {weights.shape}, but there are {len(edges)} edges. "
+                f"weights has shape {weights.shape}, but edges has shape {edges.shape}. "
                 "Pass one weight, or one for each edge."
             )
-        max_weight = checks.number("max_weight", self.max_weight, positive=True)
-        checks.require_range("weight", weights, max_weight)
-        if checks.is_readable(edges):
-            _warn_of_repeats(np.asarray(edges))
-        self.__dict__.update(edges=edges, weights=weights, max_weight=max_weight)
+        if self.normalize is not None:
+            checks.require_choice("normalize", self.normalize, get_args(Normalization))
+        self.__dict__["max_weight"] = checks.number("max_weight", self.max_weight, positive=True)
+        checks.require_range("weight", weights, _limit(self))
+        if checks.is_readable(edges) and edges.ndim == 2:
+            padding = checks.is_readable(weights) and np.asarray(weights) == 0
+            _warn_of_repeats(np.asarray(edges)[~np.broadcast_to(padding, len(edges))])
+        self.__dict__.update(edges=edges, weights=weights)
 
     def __call__(self, v: Array) -> Array:
-        edges, weights = jnp.asarray(self.edges), jnp.asarray(self.weights, v.dtype)
-        flux = along_rows(weights, v) * (v[edges[:, 1]] - v[edges[:, 0]])
-        return jnp.zeros_like(v).at[edges[:, 0]].add(flux).at[edges[:, 1]].add(-flux)
+        """A v."""
+        return graph_operator(self, v)(jnp.asarray(v))
+
+
+@pytree
+class _Edges(Operator):
+    """The Laplacian of traced edges."""
+
+    edges: Array
+    weights: Array
+
+    def __call__(self, v: Array) -> Array:
+        starts, ends = self.edges[:, 0], self.edges[:, 1]
+        flux = along_rows(self.weights, v) * (v[ends] - v[starts])
+        return jnp.zeros_like(v).at[starts].add(flux).at[ends].add(-flux)
+
+    def transposed(self, v: Array) -> Array:
+        return self(v)
+
+
+def graph_operator(graph: GraphLaplacian, u: Numbers) -> Operator:
+    """The operator for states like `u`. What is concrete stays in NumPy, and compiles nothing."""
+    if np.ndim(graph.edges) != 2:
+        raise ValueError(
+            f"edges has shape {np.shape(graph.edges)}, which is a batch of graphs. "
+            "Map over it with jax.vmap, or pass it to GraphDiffusion."
+        )
+    xp = np if checks.is_readable(graph) else jnp
+    weights, nodes = xp.asarray(graph.weights, u.dtype), len(u)
+    edges: Numbers = (np if checks.is_readable(graph.edges) else jnp).asarray(graph.edges)
+    if xp is jnp:
+        sound = checks.in_range(weights, _limit(graph)).all() & xp.all(
+            (edges >= 0) & (edges < nodes)
+        )
+        weights = guards.guard(weights, sound, _UNSOUND)
+    weights = xp.where(edges[:, 0] == edges[:, 1], 0, weights)
+    if graph.normalize is not None:  # Then their scale is free, and this one cannot overflow.
+        largest = xp.maximum(weights.max(initial=0), np.finfo(u.dtype).tiny ** 0.5)
+        weights /= largest if xp is np else lax.stop_gradient(largest)
+    both = xp.concatenate([weights, weights])
+    operator: Operator = _Edges(edges, weights)
+    if isinstance(edges, np.ndarray):
+        operator = Neighbours.of(*links_of(graph, nodes), both, nodes)
+    if graph.normalize is None:
+        return operator
+    if xp is np:
+        degree: Numbers = np.bincount(edges.T.ravel().astype(np.intp), both, nodes).astype(u.dtype)
+    else:
+        degree = degrees(replaced(graph, weights=weights), nodes)
+    inverse = along_rows(1 / xp.where(degree > _LEAST_DEGREE, degree, 1), u)
+    if graph.normalize == "symmetric":
+        return operator.congruent(xp.sqrt(inverse))
+    return Massive(operator, inverse)
+
+
+def degrees(graph: GraphLaplacian, nodes: int) -> Array:
+    """The sum of each node's weights."""
+    edges = jnp.asarray(graph.edges)
+    weights = jnp.where(edges[:, 0] == edges[:, 1], 0, jnp.asarray(graph.weights))
+    return jax.ops.segment_sum(jnp.tile(weights, 2), edges.T.ravel(), nodes)
+
+
+def _limit(graph: GraphLaplacian) -> float:
+    return graph.max_weight if graph.normalize is None else np.inf
+
+
+def links_of(graph: GraphLaplacian, nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and ends of concrete edges, in one direction and then in the other."""
+    edges = np.asarray(graph.edges).astype(np.intp)
+    if len(edges) and (edges.min() < 0 or edges.max() >= nodes):
+        raise ValueError(
+            f"edges names nodes from {edges.min()} to {edges.max()}, but the state has {nodes} "
+            f"rows. Number the nodes from 0 to {nodes - 1}."
+        )
+    return edges.T.ravel(), edges.T[::-1].ravel()
 
 
 def _warn_of_repeats(edges: np.ndarray) -> None:
@@ -69,26 +163,3 @@ def _warn_of_repeats(edges: np.ndarray) -> None:
             "weight again. If the list has both directions, halve it with "
             "edges[edges[:, 0] < edges[:, 1]]."
         )
-
-
-def graph_radius(graph: GraphLaplacian, nodes: int) -> float | None:
-    """A bound on ρ(A), if the edges are concrete: the largest degree sum over an edge."""
-    if not checks.is_readable(graph.edges):
-        return None
-    edges = np.asarray(graph.edges)
-    if not len(edges):
-        return 0.0
-    if edges.min() < 0 or edges.max() >= nodes:
-        raise ValueError(
-            f"edges names nodes from {edges.min()} to {edges.max()}, but the state has {nodes} "
-            f"rows. Number the nodes from 0 to {nodes - 1}."
-        )
-    degrees = np.bincount(edges.ravel().astype(np.intp))
-    return graph.max_weight * float(degrees[edges].sum(1).max())
-
-
-def graph_is_sound(graph: GraphLaplacian, nodes: int) -> Numbers:
-    """Whether traced edges and weights keep their bounds."""
-    edges = jnp.asarray(graph.edges)
-    in_range = checks.in_range(jnp.asarray(graph.weights), graph.max_weight)
-    return jnp.all(in_range) & jnp.all((edges >= 0) & (edges < nodes))

@@ -1,6 +1,7 @@
 """The domain: its pixels, their spacing, and which neighbours are linked."""
 
 import functools
+import itertools
 from typing import Literal
 
 import jax
@@ -16,7 +17,8 @@ from fedjax._device.frame import Frame, opposite
 from fedjax._equation import guards
 from fedjax._space.layout import Layout
 
-Boundary = Literal["reflect", "periodic"]
+Border = Literal["reflect", "periodic", "zero"]
+Boundary = Border | tuple[Border, ...]
 
 # A sum that is written out fuses with the work around it; a reduction does not.
 _MAX_FUSED_CHANNELS = 4
@@ -26,7 +28,8 @@ _MAX_FUSED_CHANNELS = 4
 class Grid:
     """A regular grid, whose arrays lie as its `frame` says.
 
-    A reflecting border and the rim of an invalid region are the same thing: closed links.
+    A reflecting border and the edge of an invalid region are the same thing: closed links. A
+    zero border is a rim of further pixels, which a problem holds at zero.
     """
 
     valid: Numbers | None
@@ -44,7 +47,7 @@ class Grid:
         periodic: tuple[bool, ...],
         valid: Numbers | None = None,
     ) -> "Grid":
-        return cls(valid, layout, spacing, Frame(layout.spatial, periodic, layout.channels_last))
+        return cls(valid, layout, spacing, Frame(layout.padded, periodic, layout.channels_last))
 
     def placed(self, device: Device, reach: int | None) -> "Grid":
         """The grid on `device`: packed for links of up to `reach` pixels, unless that is None."""
@@ -57,7 +60,7 @@ class Grid:
     def _place(self, axis: int) -> Array:
         if self.places is not None:
             return self.places[axis]
-        size, shape = self.layout.spatial[axis], [1] * self.layout.inner_ndim
+        size, shape = self.layout.padded[axis], [1] * self.layout.inner_ndim
         shape[place := self.frame.axes[axis]] = size
         short = isinstance(size, int) and size < 2**15 - 1
         return 1 + lax.broadcasted_iota(np.int16 if short else np.int32, shape, len(shape) + place)
@@ -100,12 +103,45 @@ class Grid:
             if step:
                 place, step = self._place(axis), 0 if self.frame.periodic[axis] else step
                 masks.append(place > max(-step, 0))
-                masks += [place <= self.layout.spatial[axis] - step] if step > 0 else []
+                masks += [place <= self.layout.padded[axis] - step] if step > 0 else []
         return functools.reduce(jnp.logical_and, masks)
+
+    def is_whole(self, offset: Offset) -> Array:
+        """Whether the box from each pixel p to p + offset lies in the domain."""
+        if self.valid is None:
+            return self.is_open(offset)
+        corners = itertools.product(*({0, step} for step in offset))
+        return functools.reduce(jnp.logical_and, [self.is_open(c) for c in corners if any(c)])
+
+    def whole_windows(self, radius: int) -> Array:
+        """Whether the window around each pixel lies wholly in the domain."""
+        masks: list[Array] = []
+        for axis in self.axes:
+            steps = [k for k in range(-radius, radius + 1) if k]
+            offsets = [tuple(k * step for step in axis) for k in steps]
+            within = [self.is_open(offset) for offset in offsets]
+            if self.valid is not None:
+                within += [self.shift(mask, offset) for mask in masks for offset in offsets]
+            masks = [functools.reduce(jnp.logical_and, masks + within)]
+        return masks[0]
+
+    def rim(self) -> Array | None:
+        """Whether each pixel lies beyond a zero border, if there is one."""
+        masks = [
+            (self._place(axis) <= width) | (self._place(axis) > self.layout.padded[axis] - width)
+            for axis, width in enumerate(self.layout.rim)
+            if width
+        ]
+        return functools.reduce(jnp.logical_or, masks) if masks else None
 
     def inside(self, array: Array) -> Array:
         """`array` with zeros at invalid pixels, so that no NaN or gradient passes there."""
-        return array if self.valid is None else jnp.where(self.valid, array, 0)
+        return array if self.valid is None else jnp.where(self.valid, array, array.dtype.type(0))
+
+    def state(self, u: Array) -> Array:
+        """An image in the user's order as an inner one, which is zero outside the domain."""
+        u, rim = self.inside(self.layout.inward(u)), self.rim()
+        return u if rim is None else jnp.where(rim, 0, u)
 
     def shared(self) -> "Grid":
         """The grid for what all channels share: a pixel is valid if it is in any channel."""
@@ -169,3 +205,13 @@ class Grid:
             (self._difference(image, axis) - self._difference(image, opposite(axis))) * (0.5 / h)
             for axis, h in zip(self.axes, self.spacing, strict=True)
         ])  # fmt: skip
+
+    def even_gradient(self, image: Array) -> list[Array]:
+        """`gradient`, smoothed across by (3, 10, 3)/16, which makes it right in every direction."""
+        slopes = self.gradient(image)
+        for turn in range(1, self.ndim):
+            for a, slope in enumerate(self.stored(slopes)):
+                axis = self.axes[(a + turn) % self.ndim]
+                bend = self._difference(slope, axis) + self._difference(slope, opposite(axis))
+                slopes[a] = self.frame.kept(slope + 3 / 16 * bend)
+        return slopes

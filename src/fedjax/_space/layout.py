@@ -2,8 +2,11 @@
 
 import dataclasses
 import math
+from itertools import zip_longest
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from fedjax._base import checks
@@ -27,6 +30,8 @@ class Layout:
     channel_axis: int | None = None
     batch_ndim: int = 0
     channels_last: bool = False
+    # Along each spatial axis, the pixels that inner arrays have beyond either border.
+    rim: tuple[int, ...] = ()
 
     def for_speed(self) -> "Layout":
         """This layout, with many channels left where they are."""
@@ -49,6 +54,29 @@ class Layout:
         return tuple(self.shape[axis] for axis in axes if axis != self.channel_axis)
 
     @property
+    def padded(self) -> tuple[int, ...]:
+        """The spatial shape of inner arrays."""
+        return tuple(n + 2 * rim for n, rim in zip_longest(self.spatial, self.rim, fillvalue=0))
+
+    def with_rim_inside(self) -> "Layout":
+        """The layout of an array that has the rim's pixels too."""
+        shape = [*self.batch, *self.padded]
+        if self.channel_axis is not None:
+            shape.insert(self.channel_axis, self.channels)
+        return dataclasses.replace(self, shape=tuple(shape), rim=())
+
+    def _rims(self) -> list[tuple[int, int]]:
+        """The inner axes that have a rim, each with its width."""
+        first = self.batch_ndim + (not self.channels_last)
+        return [(axis, width) for axis, width in enumerate(self.rim, first) if width]
+
+    def cropped(self, array: Array) -> Array:
+        """An inner array without the rim."""
+        for axis, width in self._rims():
+            array = lax.slice_in_dim(array, width, -width, axis=axis)
+        return array
+
+    @property
     def inner_ndim(self) -> int:
         return len(self.shape) + (self.channel_axis is None)
 
@@ -59,12 +87,13 @@ class Layout:
     def of_sample(self) -> "Layout":
         """The layout without the first batch axis."""
         axis = None if self.channel_axis is None else self.channel_axis - 1
-        return Layout(self.shape[1:], axis, self.batch_ndim - 1, self.channels_last)
+        return Layout(self.shape[1:], axis, self.batch_ndim - 1, self.channels_last, self.rim)
 
     def inward(self, array: Numbers, name: str = "u", tail: tuple[int, ...] = ()) -> Numbers:
         """A scalar, or an array with a value per pixel or per entry, in the inner order.
 
-        Axes that it lacks get length 1, and the `tail` axes stay last. NumPy arrays stay so.
+        Axes that it lacks get length 1, and the `tail` axes stay last. A rim repeats the border.
+        NumPy arrays stay so.
         """
         shape = tuple(array.shape)
         if shape == tail:
@@ -84,7 +113,12 @@ class Layout:
         order = [axis for axis in range(self.inner_ndim) if axis != self._channel]
         order.insert(len(order) if self.channels_last else self.batch_ndim, self._channel)
         order += range(len(order), len(order) + len(tail))
-        return array.reshape(_first(name, shape, readings) + tail).transpose(order)
+        array = array.reshape(_first(name, shape, readings) + tail).transpose(order)
+        for axis, width in self._rims():
+            ends = (array[(slice(None),) * axis + (end,)] for end in (slice(1), slice(-1, None)))
+            parts = [next(ends)] * width + [array] + [next(ends)] * width
+            array = (np if isinstance(array, np.ndarray) else jnp).concatenate(parts, axis)
+        return array
 
     @property
     def _channel(self) -> int:
@@ -115,6 +149,7 @@ class Layout:
 
     def outward(self, state: Array) -> Array:
         """The inverse of `inward`, for an array with a value per entry."""
+        state = self.cropped(state)
         if self.channel_axis is None:
             return jnp.squeeze(state, self.inner_channel_axis)
         return jnp.moveaxis(state, self.inner_channel_axis, self.channel_axis)

@@ -37,6 +37,10 @@ class Dense(Operator):
     def absolute_row_sums(self) -> Numbers:
         return abs(self.entries).sum(1)
 
+    def coordinates(self) -> tuple[Numbers, Numbers, Numbers]:
+        rows, columns = self.entries.nonzero()
+        return rows, columns, self.entries[rows, columns]
+
     def asymmetry(self) -> Numbers:
         return abs(self.entries - self.entries.T).max()
 
@@ -65,6 +69,11 @@ class Sparse(Operator):
 
     def absolute_row_sums(self) -> Numbers:
         return self._row_sums(abs(self.entries))
+
+    def coordinates(self) -> tuple[Numbers, Numbers, Numbers]:
+        """The rows, columns and entries without padding, for NumPy leaves."""
+        kept = (self.rows < self.size) & (self.columns < self.size)
+        return self.rows[kept], self.columns[kept], self.entries[kept]
 
     def asymmetry(self) -> Numbers:
         """The largest entry of |A − Aᵀ|, for NumPy leaves."""
@@ -113,6 +122,7 @@ def require_symmetric(name: str, matrix: Dense | Sparse) -> Dense | Sparse:
     if asymmetry > 1e-5 * np.abs(matrix.entries).max():
         raise ValueError(
             f"{name} is not symmetric: it differs from its transpose by up to {asymmetry:g}. "
-            "Pass (A + A.T) / 2 if that is what you mean."
+            "For M⁻¹K, as on a mesh, pass the symmetric K, and the diagonal of M as mass= in "
+            "evolve or trajectory. For a random walk, pass GraphLaplacian(normalize='random_walk')."
         )
     return matrix

@@ -10,21 +10,21 @@ from fedjax._space.layout import Layout
 
 def coarser(grid: Grid) -> Grid:
     """The grid of 2ᵈ-pixel blocks. A block is valid if any of its pixels is."""
-    spatial = tuple((size + 1) // 2 for size in grid.layout.spatial)
+    spatial = tuple((size + 1) // 2 for size in grid.layout.padded)
     layout = Layout((grid.layout.channels, *spatial), 0)
     valid = None if grid.valid is None else block_sums(grid, grid.valid.astype(jnp.float32)) > 0
     return Grid.of(layout, tuple(2 * h for h in grid.spacing), grid.frame.periodic, valid)
 
 
 def block_sums(grid: Grid, array: Array) -> Array:
-    array = jnp.broadcast_to(array, (len(array), *grid.layout.spatial))
+    array = jnp.broadcast_to(array, (len(array), *grid.layout.padded))
     window = (1,) + (2,) * grid.ndim
-    padding = [(0, 0)] + [(0, size % 2) for size in grid.layout.spatial]
+    padding = [(0, 0)] + [(0, size % 2) for size in grid.layout.padded]
     return lax.reduce_window(array, 0.0, lax.add, window, window, padding)
 
 
 def refined(grid: Grid, coarse: Array) -> Array:
     """Each block's value at all of its pixels on `grid`."""
-    for axis, size in enumerate(grid.layout.spatial, 1):
+    for axis, size in enumerate(grid.layout.padded, 1):
         coarse = lax.slice_in_dim(jnp.repeat(coarse, 2, axis), 0, size, axis=axis)
     return coarse

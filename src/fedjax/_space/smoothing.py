@@ -34,7 +34,7 @@ def gaussian(grid: Grid, image: Array, sigma: Numbers) -> Array:
     if not is_number(sigma):
         return _traced_gaussian(grid, image, jnp.asarray(sigma, image.dtype))
     taps = {}
-    for axis, (h, size) in enumerate(zip(grid.spacing, grid.layout.spatial, strict=True)):
+    for axis, (h, size) in enumerate(zip(grid.spacing, grid.layout.padded, strict=True)):
         width = min(sigma / h, 2.0 * size)  # Anything wider gives the mean as well.
         if size > 1 and (radius := int(_TRUNCATE * width + 0.5)):
             taps[axis] = _taps(np, width, radius).astype(image.dtype)

@@ -121,7 +121,7 @@ def _flow_gradient(arguments: tuple[Stencil, Array], q: Array) -> tuple[Stencil,
     products = [*map(product, stencil.offsets)]
     products += [] if stencil.decay is None else [-v * q]
 
-    def widened(stencil: Stencil) -> list[Array]:
-        return [jnp.broadcast_to(leaf, v.shape) for leaf in jax.tree.leaves(stencil)]
+    def widened(stencil: Stencil, v: Array) -> list[Array]:
+        return [jnp.broadcast_to(leaf, q.shape) for leaf in (*jax.tree.leaves(stencil), v)]
 
-    return jax.vjp(widened, stencil)[1](products)[0], _flow(stencil, q)
+    return jax.vjp(widened, stencil, v)[1]([*products, _flow(stencil, q)])

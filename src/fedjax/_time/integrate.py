@@ -21,7 +21,9 @@ def integrate(equation: Equation, u: Array, time: Array, schedule: Schedule) -> 
     parameters = equation, time, schedule
     if schedule.derivative == "plain" or any(c.has_effects for c in closures_in(equation)):
         return tuned(advance, u, u, parameters)
-    if schedule.cycles > 1:
+    if schedule.has_shortcut:
+        memo = []
+    elif schedule.cycles > 1:
         memo = [(segments(advance, schedule.cycles)[1], *u.shape)]
     else:
         memo = [] if schedule.table.reversal is None else [u.shape] * 2
@@ -62,6 +64,8 @@ def advance(device: Device, u: Array, parameters: Parameters) -> Array:
 
 def _record(device: Device, u: Array, parameters: Parameters) -> tuple[Array, list[Array]]:
     """`advance`, and the state before each segment. A lone long cycle leaves its last instead."""
+    if parameters[2].has_shortcut:
+        return advance(device, u, parameters), []
     run = _Run(device, parameters)
     u, (segment, count) = run.pack(u), segments(run.cycle, run.schedule.cycles)
     if count > 1:
@@ -78,8 +82,8 @@ def _replay(device: Device, memo: list[Array], u: Array, parameters: Parameters)
     """`advance` for a gradient. It reads its states from `memo`, so its own are never computed."""
     run = _Run(device, parameters)
     u, (segment, count) = run.pack(u), segments(run.lean_cycle, run.schedule.cycles)
-    if count == 1:
-        return run.unpack(run.lean_cycle(u, 0, tuple(map(run.pack, memo))))
+    if count == 1 or run.schedule.has_shortcut:
+        return run.unpack(run.lean_cycle(u, -1, tuple(map(run.pack, memo))))
 
     @recomputed
     def resume(u: Array, number: Index) -> Array:

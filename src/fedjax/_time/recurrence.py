@@ -41,6 +41,11 @@ class Recurrence(Scheme):
         scale = np.cumprod(1 - friction)
         return cls(friction, gain, gain / scale, scale * (k == steps - 1))
 
+    @property
+    def own_share(self) -> Numbers | None:
+        """The share of u in the result, or None if the last state alone has any."""
+        return None
+
     def start(self, device: Device, system: System, u: Array) -> tuple[System, Pair]:
         return system, (u, u)
 

@@ -67,22 +67,24 @@ def _pull_back(device: Device, tape: _Tape, last: Pair, cotangent: Array) -> tup
     table, halo = tape.schemes[1], tape.system.operator.halo
     n = table.steps
     weight = jnp.pad(table.weight, (1, 0))  # Entry k is for the states that undoing step k gives.
+    drive = jnp.pad(table.drive, (1, 0))
 
-    def step(system: System, state: tuple[Pair, Pair], j: Index) -> tuple[Pair, Pair]:
-        (p, q), k = state, n - 1 - j
+    def step(constants: Tree, state: tuple[Pair, Pair], j: Index) -> tuple[Pair, Pair]:
+        (system, driver), (p, q), k = constants, state, n - 1 - j
         momentum = 1 / (1 - table.friction[k])
         gain = momentum * table.gain[k]
+        force = gain * system.operator.transposed(q[0])
         return (
             table.leap(device, p, momentum, gain * system.rate(p[0])),
-            table.leap(device, q, momentum, gain * system.operator.transposed(q[0])),
+            table.leap(device, q, momentum, force if driver is None else force + drive[k] * driver),
         )
 
     def widened(leaves: list[Array], like: Array) -> list[Array]:
         # Where arrays are cut into blocks, a total must have an entry for each value.
         return leaves if halo is None else [jnp.broadcast_to(x, like.shape) for x in leaves]
 
-    def tally(system: System, state: tuple[Pair, Pair], j: Index, depth: int) -> list[Array]:
-        leaves, others = chosen(system, tape.moving)
+    def tally(constants: Tree, state: tuple[Pair, Pair], j: Index, depth: int) -> list[Array]:
+        leaves, others = chosen(constants[0], tape.moving)
 
         def terms(age: int) -> list[Array]:
             p, q = state[0][age], state[1][age]
@@ -97,9 +99,11 @@ def _pull_back(device: Device, tape: _Tape, last: Pair, cotangent: Array) -> tup
         cotangent, last = cotangent - level, (last[0] - own, last[1] - own)
     start = last[::-1], device.stored((table.drive[-1] * cotangent, jnp.zeros_like(cotangent)))
     loop = Loop(step, n, tally, (0, n - tape.idle), halo)
-    (_, q), totals = device.loop(loop, tape.system, (start, tally(tape.system, start, -1, 1)))
+    constants = tape.system, None if table.own_share is None else cotangent
+    (_, q), totals = device.loop(loop, constants, (start, tally(constants, start, -1, 1)))
+    u_bar = q[0] - q[1] if table.own_share is None else q[0] - q[1] + table.own_share * cotangent
     leaves = chosen(tape.system, tape.moving)[0]
     (bars,) = jax.vjp(lambda x: widened(x, cotangent), leaves)[1](totals)
     given = iter(bars)
     system_bar = [next(given) if moves else None for moves in tape.moving]
-    return jax.tree.structure(tape.system).unflatten(system_bar), q[0] - q[1] + level
+    return jax.tree.unflatten(jax.tree.structure(tape.system), system_bar), u_bar + level

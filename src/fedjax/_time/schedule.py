@@ -14,7 +14,7 @@ Kernel = Literal["box", "binomial", "max_variance"]
 # Beyond this, float32 rounding grows too large, and ordering the steps too slow.
 MAX_CYCLE_STEPS = 2_000
 MAX_TOTAL_STEPS = 10_000_000
-_LOOSE_BOUNDS = (
+LOOSE_BOUNDS = (
     "The steps follow the bounds and not the values, so lower any max_diffusivity, max_time, "
     "max_fidelity or max_weight that is far above what you use."
 )
@@ -103,13 +103,13 @@ def cycle_length(
         raise ValueError(
             f"time={time:g} in {cycles:,} cycles needs {length:.4g} steps in each, and the limit "
             f"is {_longest_cycle(kernel):,}. Use more cycles, a shorter time or a coarser grid. "
-            + _LOOSE_BOUNDS
+            + LOOSE_BOUNDS
         )
     n = math.ceil(length)
     if max(n, 1) * cycles > MAX_TOTAL_STEPS:
         raise ValueError(
             f"time={time:g} with cycles={cycles:,} needs {max(n, 1) * cycles:,} steps, and the "
-            f"limit is {MAX_TOTAL_STEPS:,}. Use fewer cycles or a shorter time. {_LOOSE_BOUNDS}"
+            f"limit is {MAX_TOTAL_STEPS:,}. Use fewer cycles or a shorter time. {LOOSE_BOUNDS}"
         )
     return n
 

@@ -1,6 +1,5 @@
 """A scheme is one cycle, stated as a recurrence and a table of its coefficients."""
 
-import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
@@ -59,8 +58,16 @@ class Scheme:
     def lean(self, device: Device, system: System, u: Array, idle: Index, last: Tree) -> Array:
         """`run`, in a form whose gradient takes little memory. `last` may spare it a sweep."""
         constants, state = self.start(device, system, u)
-        step = device.threaded(functools.partial(self.step, device, constants))
-        return jax.tree.leaves(checkpointed_loop(step, state, self.steps))[0]
+        loop, depth = self.loop(device, system, idle), device.checkpointed_steps
+        odd = self.steps % depth
+
+        def turn(state: Tree, number: Index) -> Tree:
+            return loop.advance(constants, state, depth * number + odd, depth)
+
+        state = loop.advance(constants, state, 0, odd)
+        return jax.tree.leaves(
+            checkpointed_loop(device.threaded(turn), state, self.steps // depth)
+        )[0]
 
     @staticmethod
     def stacked(cycles: Sequence["Scheme"], steps: int) -> "Scheme":

@@ -1,5 +1,6 @@
 """Diffusion layers for Flax Linen. They have the same parameter trees as those for NNX."""
 
-from fedjax.linen._modules import ConvPredictor, Diffusion, FilterDiffusion
+from fedjax.linen._graph_diffusion import GraphDiffusion
+from fedjax.linen._modules import Conductance, ConvPredictor, Diffusion, FilterDiffusion
 
-__all__ = ["ConvPredictor", "Diffusion", "FilterDiffusion"]
+__all__ = ["Conductance", "ConvPredictor", "Diffusion", "FilterDiffusion", "GraphDiffusion"]

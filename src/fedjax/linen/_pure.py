@@ -5,16 +5,15 @@ from collections.abc import Callable
 
 import flax.linen as nn
 from flax.core import lift
-from jaxtyping import Array
 
 from fedjax._base.types import Function, Tree
 
 
-def pure(module: Function, first_input: Callable[[], Array]) -> Function:
+def pure(module: Function, first_call: Callable[[], object]) -> Function:
     """`module` as it is now, without side effects.
 
-    The module itself is called once, on `first_input()`. So its variables are made, and its
-    batch statistics, its dropout key and what it sows move on, as if it were called alone.
+    The module itself is called once. So its variables are made, and its batch statistics,
+    its dropout key and what it sows move on, as if it were called alone.
     """
     if not isinstance(module, nn.Module):
         return module
@@ -24,11 +23,11 @@ def pure(module: Function, first_input: Callable[[], Array]) -> Function:
             "layer's constructor, build it inside a module, or pass module.bind(variables)."
         )
     if module.is_initializing():
-        module(first_input())
+        first_call()
         return _frozen(module)
     function = _frozen(module)
     if module.scope.mutable:
-        module(first_input())
+        first_call()
     return function
 
 
@@ -40,16 +39,19 @@ def _frozen(module: nn.Module) -> Function:
         counters = copy.deepcopy([scope.rng_counters for scope in scopes])
 
         def keep(make_scopes: Function, _: Function, variables: Tree, rngs: Tree) -> Tree:
-            def function(x: Array) -> Tree:
+            def function(*arguments: Tree, **options: Tree) -> Tree:
                 copies = make_scopes(variables, rngs)
                 for scope, counter in zip(copies, copy.deepcopy(counters), strict=True):
                     scope.rng_counters = counter
-                return call(copies, x)
+                return call(copies, arguments, options)
 
             functions.append(function)
             return None, ()
 
         lift.pack(keep, [True], [True], [True])(scopes)
 
-    nn.transforms.lift_direct_transform(transform, (lambda module, x: module(x),), module)
+    def call(module: Function, arguments: Tree, options: Tree) -> Tree:
+        return module(*arguments, **options)
+
+    nn.transforms.lift_direct_transform(transform, (call,), module)
     return functions[0]

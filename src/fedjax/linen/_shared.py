@@ -11,6 +11,7 @@ from fedjax._layers.diffusion import DiffusionLayer
 from fedjax._layers.filter_diffusion import FilterLayer
 from fedjax._layers.settings import Call, Settings, checked_input
 from fedjax._models.computed import Diffusivity
+from fedjax._models.fields import Field
 from fedjax._time.plan import Derivative
 from fedjax.linen._pure import pure
 
@@ -41,6 +42,7 @@ class Layer(nn.Module):
     @nn.compact
     def _parameters(self, x: ArrayLike) -> dict[str, Array]:
         features = checked_input(checks.data("x", x)[0], self.ndim, None).shape[-1]
+        self._layer().check(modules=())
         return created(self, self._layer().initial(features), self.param_dtype)
 
     def current_time(self) -> Array:
@@ -64,10 +66,22 @@ class Layer(nn.Module):
         source: ArrayLike | None = None,
         fidelity: ArrayLike | None = None,
         target: ArrayLike | None = None,
+        mass: ArrayLike | None = None,
         max_fidelity: float | None = None,
+        min_mass: float | None = None,
         derivative: Derivative = "reversed",
     ) -> Array:
         """Diffuse `x`, of shape (*batch, *spatial, features), as NNX's layer does."""
-        terms = source, fidelity, target, max_fidelity
+        terms = source, fidelity, target, mass, max_fidelity, min_mass
         call = Call(x, diffusivity, time, guide, fixed, valid, *terms, derivative)
-        return self._layer().apply(self._parameters(x), call, None, pure)
+        layer, parameters = self._layer(), self._parameters(x)
+        x, problem = layer.pose(parameters, call, None, pure)
+        return layer.settings.run(parameters, problem, x, call)
+
+    def current_diffusivity(
+        self, x: ArrayLike, *, guide: ArrayLike | None = None, valid: ArrayLike | None = None
+    ) -> Field:
+        """What the first cycle would use for `x`: an array, `LinkWeights` or a `Tensor`."""
+        call = Call(x, guide=guide, valid=valid)
+        x, problem = self._layer().pose(self._parameters(x), call, None, pure)
+        return problem.diffusivity(x)

@@ -1,7 +1,9 @@
 """Diffusion layers for Flax NNX."""
 
+from fedjax.nnx._conductance import Conductance
 from fedjax.nnx._diffusion import Diffusion
 from fedjax.nnx._filter_diffusion import FilterDiffusion
+from fedjax.nnx._graph_diffusion import GraphDiffusion
 from fedjax.nnx._predictor import ConvPredictor
 
-__all__ = ["ConvPredictor", "Diffusion", "FilterDiffusion"]
+__all__ = ["Conductance", "ConvPredictor", "Diffusion", "FilterDiffusion", "GraphDiffusion"]

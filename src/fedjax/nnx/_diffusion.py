@@ -5,13 +5,15 @@ from flax import nnx
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
+from fedjax._base.pytree import replaced
 from fedjax._layers.diffusion import DiffusionLayer
+from fedjax._layers.modules import BATCH_STATISTICS, attributes
 from fedjax._layers.settings import Settings
 from fedjax._models.computed import Diffusivity
 from fedjax._space.grid import Boundary
 from fedjax._time.plan import Method
 from fedjax.nnx._constant import Constant
-from fedjax.nnx._shared import Layer
+from fedjax.nnx._shared import Layer, modules_among
 
 
 class Diffusion(Layer):
@@ -27,10 +29,16 @@ class Diffusion(Layer):
         diffusivity: A model, whose contrast is the initial one; by default
             `PeronaMalik(0.25, coupled=False)`. Or a fixed number or array. Or a module such as
             `ConvPredictor`, from the image to a `Tensor`, to `LinkWeights`, or to an array with
-            one channel or `features`; the last two are clipped to [0, 1].
+            one channel or `features`; the last two are clipped to [0, 1]. So is a module in
+            a model's `function`, which becomes part of the parameters.
         time: The initial time: a number, or one per feature. By default `max_time / 4`.
         max_time: The bound of the learned time, which sets the number of steps.
-        frozen: `"contrast"`, `"time"` or both, to keep them out of the parameters.
+        frozen: Names to keep out of the parameters, such as `"contrast"`, `"time"` and
+            `"function"`.
+        learn: Further numbers of the model to learn: `"presmooth"` and `"integration"`, which
+            stay below 8 pixels, `"alpha"`, or any positive number of your own `Model`. None may
+            start at 0, so the default model then has a `presmooth` of 0.5.
+        tolerance: As for `diffuse`.
         cycles: As for `diffuse`.
         method: As for `diffuse`.
         spacing: As for `diffuse`.
@@ -56,6 +64,8 @@ class Diffusion(Layer):
         time: ArrayLike | None = None,
         max_time: float = 8.0,
         frozen: str | tuple[str, ...] = (),
+        learn: str | tuple[str, ...] = (),
+        tolerance: float | None = None,
         cycles: int = 5,
         method: Method = "fed",
         spacing: float | tuple[float, ...] = 1.0,
@@ -64,14 +74,32 @@ class Diffusion(Layer):
         param_dtype: DTypeLike = jnp.float32,
         rngs: nnx.Rngs | None = None,
     ) -> None:
-        settings = Settings(time, max_time, frozen, ndim, cycles, method, spacing, boundary, dtype)
-        layer = DiffusionLayer(settings, diffusivity)
-        self.features = features
+        timing = time, max_time, frozen, tolerance, dtype
+        settings = Settings(*timing, ndim, cycles, method, spacing, boundary)
+        layer = DiffusionLayer(settings, diffusivity, learn)
+        self.features, self.learn = features, layer.learn
         self._keep(settings)
         self.diffusivity = diffusivity if layer.predicted else None
-        self.model = None if layer.predicted else Constant.of(layer.constant())
+        modules = modules_among(attributes(diffusivity), settings.frozen)
+        layer.check([*modules, *modules_among({"diffusivity": diffusivity}, ())])
+        self.model = None if layer.predicted else Constant.of(layer.constant(modules))
         self._create(layer.initial(features), param_dtype)
+        self._modules = tuple(modules)
+        for name, module in modules.items():
+            if hasattr(self, name):
+                raise ValueError(
+                    f"The model's module {name!r} has a name of the layer's. Rename it."
+                )
+            if name == "function" and nnx.state(module, nnx.BatchStat):
+                raise TypeError(BATCH_STATISTICS)
+            setattr(self, name, module)
 
     def _layer(self) -> DiffusionLayer:
         diffusivity = self.diffusivity if self.model is None else self.model.value()
-        return DiffusionLayer(Settings.of(self), diffusivity)
+        if self._modules:
+            diffusivity = replaced(diffusivity, **{n: getattr(self, n) for n in self._modules})
+        return DiffusionLayer(Settings.of(self), diffusivity, self.learn)
+
+    def current_model(self) -> Diffusivity:
+        """The diffusivity with the numbers that the parameters stand for, as `diffuse` takes it."""
+        return self._layer().current(self._parameters())

@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike
 from fedjax._layers.filter_diffusion import FilterLayer
 from fedjax._layers.settings import Settings
 from fedjax._space.grid import Boundary
-from fedjax.nnx._shared import Layer
+from fedjax._time.plan import Method
+from fedjax.nnx._shared import Layer, modules_among
 
 
 class FilterDiffusion(Layer):
@@ -36,8 +37,10 @@ class FilterDiffusion(Layer):
         time: The initial time: a number, or one per feature. By default `max_time / 4`.
         max_time: The bound of the learned time, which sets the number of steps.
         frozen: `"contrast"`, `"time"` or both, to keep them out of the parameters.
+        tolerance: As for `diffuse`.
         cycles: How often g is computed.
-        boundary: `"reflect"` or `"periodic"`.
+        method: As for `diffuse`.
+        boundary: As for `diffuse`.
         dtype: The type of the result. By default it is the input's.
         param_dtype: The type of the parameters.
         rngs: Not drawn from: the initial parameters are deterministic.
@@ -60,14 +63,18 @@ class FilterDiffusion(Layer):
         time: ArrayLike | None = None,
         max_time: float = 8.0,
         frozen: str | tuple[str, ...] = (),
+        tolerance: float | None = None,
         cycles: int = 2,
+        method: Method = "fed",
         boundary: Boundary = "reflect",
         dtype: DTypeLike | None = None,
         param_dtype: DTypeLike = jnp.float32,
         rngs: nnx.Rngs | None = None,
     ) -> None:
-        settings = Settings(time, max_time, frozen, ndim, cycles, boundary=boundary, dtype=dtype)
+        timing = time, max_time, frozen, tolerance, dtype
+        settings = Settings(*timing, ndim, cycles, method, boundary=boundary)
         layer = FilterLayer(settings, filters, kernel_size, diffusivity, coupled)
+        layer.check(modules_among({"diffusivity": diffusivity}, ()))
         self.features, self.filters, self.kernel_size = features, layer.filters, kernel_size
         self._keep(settings)
         self.diffusivity, self.coupled = diffusivity, coupled

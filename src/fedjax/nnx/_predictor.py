@@ -5,7 +5,9 @@ from flax import nnx
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
-from fedjax._layers.predictor import Network, Output, Prediction
+from fedjax._layers.predictor import Network, Output
+from fedjax._models.fields import Field
+from fedjax._space.tensor_stencils import StencilName
 from fedjax.nnx._shared import Parametrised
 
 
@@ -19,6 +21,7 @@ class ConvPredictor(Parametrised):
         ndim: The number of spatial axes.
         output: `"scalar"` for one diffusivity per pixel, `"links"` for `LinkWeights` with
             diagonals, or `"tensor"` for a `Tensor` with eigenvalues in [0, 1).
+        stencil: That of a `Tensor`.
         hidden: The width of the hidden layers.
         depth: The number of hidden layers.
         param_dtype: The type of the parameters.
@@ -36,18 +39,19 @@ class ConvPredictor(Parametrised):
         *,
         ndim: int = 2,
         output: Output = "scalar",
+        stencil: StencilName = "compact",
         hidden: int = 16,
         depth: int = 2,
         param_dtype: DTypeLike = jnp.float32,
         rngs: nnx.Rngs,
     ) -> None:
-        self.features = features
+        self.features, self.stencil = features, stencil
         self.ndim, self.output, self.hidden, self.depth = ndim, output, hidden, depth
-        entries = Network(ndim, hidden, depth, output).initializers(features).items()
+        entries = Network(ndim, hidden, depth, output, stencil).initializers(features).items()
         values = {name: init(rngs.params(), shape, param_dtype) for name, (init, shape) in entries}
         self._create(values, param_dtype)
 
-    def __call__(self, x: ArrayLike) -> Prediction:
+    def __call__(self, x: ArrayLike) -> Field:
         """The diffusivity for `x`, of shape (*batch, *spatial, features)."""
-        network = Network(self.ndim, self.hidden, self.depth, self.output)
+        network = Network(self.ndim, self.hidden, self.depth, self.output, self.stencil)
         return network.apply(self._parameters(), x, self.features)

@@ -1,6 +1,6 @@
 """How an NNX layer holds its settings and parameters, and calls its modules."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import jax.numpy as jnp
 from flax import nnx
@@ -12,6 +12,7 @@ from fedjax._layers.diffusion import DiffusionLayer
 from fedjax._layers.filter_diffusion import FilterLayer
 from fedjax._layers.settings import Call, Timing
 from fedjax._models.computed import Diffusivity
+from fedjax._models.fields import Field
 from fedjax._time.plan import Derivative
 
 
@@ -64,7 +65,9 @@ class Layer(Timed):
         source: ArrayLike | None = None,
         fidelity: ArrayLike | None = None,
         target: ArrayLike | None = None,
+        mass: ArrayLike | None = None,
         max_fidelity: float | None = None,
+        min_mass: float | None = None,
         derivative: Derivative = "reversed",
     ) -> Array:
         """Diffuse `x`, of shape (*batch, *spatial, features).
@@ -77,19 +80,34 @@ class Layer(Timed):
             time: A time up to `max_time` for this call, which broadcasts against
                 (*batch, features).
         """
-        terms = source, fidelity, target, max_fidelity
+        terms = source, fidelity, target, mass, max_fidelity, min_mass
         call = Call(x, diffusivity, time, guide, fixed, valid, *terms, derivative)
-        return self._layer().apply(self._parameters(), call, self.features, pure)
+        layer, parameters = self._layer(), self._parameters()
+        x, problem = layer.pose(parameters, call, self.features, pure)
+        return layer.settings.run(parameters, problem, x, call)
+
+    def current_diffusivity(
+        self, x: ArrayLike, *, guide: ArrayLike | None = None, valid: ArrayLike | None = None
+    ) -> Field:
+        """What the first cycle would use for `x`: an array, `LinkWeights` or a `Tensor`."""
+        call, layer = Call(x, guide=guide, valid=valid), nnx.clone(self)._layer()
+        x, problem = layer.pose(self._parameters(), call, self.features, pure)
+        return problem.diffusivity(x)
 
 
-def pure(module: Function, first_input: Callable[[], Array]) -> Function:
+def pure(module: Function, first_call: Callable[[], object]) -> Function:
     """`module` as it is now, as a function without side effects that a loop can call.
 
-    The module itself is called once, on `first_input()`. So its batch statistics, its dropout
-    key and what it sows move on as if it were called alone.
+    The module itself is called once. So its batch statistics, its dropout key and what it sows
+    move on as if it were called alone.
     """
     if not isinstance(module, nnx.Module):
         return module
     graph, state = nnx.split(nnx.clone(module))
-    module(first_input())  # type: ignore[operator]
-    return lambda x: nnx.merge(graph, state, copy=True)(x)
+    first_call()
+    return lambda *arguments, **options: nnx.merge(graph, state, copy=True)(*arguments, **options)
+
+
+def modules_among(values: Mapping[str, object], frozen: Collection[str]) -> dict[str, nnx.Module]:
+    pairs = values.items()
+    return {name: x for name, x in pairs if isinstance(x, nnx.Module) and name not in frozen}

@@ -1,12 +1,13 @@
 """From a user's array and its description to a checked grid."""
 
+import dataclasses
 from typing import get_args
 
 import numpy as np
 
 from fedjax._base import checks
 from fedjax._base.types import Numbers, Unchecked
-from fedjax._space.grid import Boundary, Grid
+from fedjax._space.grid import Border, Grid
 from fedjax._space.layout import Layout
 
 
@@ -54,16 +55,34 @@ def checked_spacing(spacing: Unchecked, ndim: int) -> tuple[float, ...]:
     return tuple(checks.number("spacing", h, positive=True) for h in np.broadcast_to(array, ndim))
 
 
+def checked_boundary(boundary: Unchecked, ndim: int) -> tuple[Border, ...]:
+    """One kind of border for each spatial axis."""
+    kinds = tuple(boundary) if isinstance(boundary, tuple | list) else (boundary,) * ndim
+    if len(kinds) != ndim:
+        raise ValueError(
+            f"boundary is {boundary}, but there are {ndim} spatial axes. "
+            "Pass one kind, or one for each axis other than channel_axis."
+        )
+    for kind in kinds:
+        checks.require_choice("boundary", kind, get_args(Border))
+    return kinds
+
+
 def grid_of(
     layout: Layout,
     spacing: Unchecked,
     boundary: Unchecked,
     valid: Unchecked,
     masked: np.ndarray | None = None,
+    reach: int = 1,
 ) -> Grid:
-    """The checked grid, without the pixels that are `masked` or not `valid`."""
+    """The checked grid, without the pixels that are `masked` or not `valid`.
+
+    Beyond a zero border it has as many more pixels as an operator's `reach`.
+    """
     ndim = len(layout.spatial)
-    checks.require_choice("boundary", boundary, get_args(Boundary))
+    kinds = checked_boundary(boundary, ndim)
+    layout = dataclasses.replace(layout, rim=tuple(reach * (kind == "zero") for kind in kinds))
     if valid is not None:
         valid = layout.inward(checks.readable(checks.boolean_array("valid", valid)), "valid")
     if masked is not None:
@@ -71,4 +90,5 @@ def grid_of(
         shared = shown.any(layout.inner_channel_axis, keepdims=True)
         shown = shared if (shown == shared).all() else shown
         valid = shown if valid is None else valid & shown
-    return Grid.of(layout, checked_spacing(spacing, ndim), (boundary == "periodic",) * ndim, valid)
+    periodic = tuple(kind == "periodic" for kind in kinds)
+    return Grid.of(layout, checked_spacing(spacing, ndim), periodic, valid)

@@ -1,0 +1,40 @@
+"""The learnable edge function for NNX."""
+
+import jax.numpy as jnp
+from flax import nnx
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike
+
+from fedjax._layers import conductance
+from fedjax.nnx._shared import Parametrised
+
+
+class Conductance(Parametrised):
+    """A learnable g(r) for a model's `function`, which starts as the rational one.
+
+    g(r) = 1 / (1 + r · exp(h)), where h runs linearly between the heights `log_gain` at equally
+    spaced values of r / (1 + r). Whatever they are, g lies in [0, 1] and g(0) = 1.
+
+    Args:
+        knots: The number of heights.
+        param_dtype: The type of the parameters.
+        rngs: Not drawn from: the heights start at zero.
+
+    Examples:
+        >>> g = fedjax.nnx.Conductance()
+        >>> g(jnp.array([0.0, 1.0, 3.0]))
+        Array([1.  , 0.5 , 0.25], dtype=float32)
+        >>> layer = fedjax.nnx.Diffusion(1, diffusivity=fedjax.PeronaMalik(0.1, function=g))
+        >>> sorted(nnx.state(layer))
+        ['function', 'log_contrast', 'time_logit']
+    """
+
+    def __init__(
+        self, *, knots: int = 16, param_dtype: DTypeLike = jnp.float32, rngs: nnx.Rngs | None = None
+    ) -> None:
+        self.knots = knots
+        self._create(conductance.initial(knots), param_dtype)
+
+    def __call__(self, r: ArrayLike) -> Array:
+        """g at each r, which is not negative."""
+        return conductance.conduct(self._parameters(), r)

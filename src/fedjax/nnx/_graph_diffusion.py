@@ -1,0 +1,92 @@
+"""The diffusion layer on graphs for NNX."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from flax import nnx
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike
+
+from fedjax._layers.frozen import warn_of_hidden_modules
+from fedjax._layers.graph_diffusion import GraphSettings, checked_features, weighted
+from fedjax._space.graph import GraphLaplacian
+from fedjax.nnx._shared import Timed
+
+
+class GraphDiffusion(Timed):
+    """The heat equation on a graph, u' = A u − fidelity · (u − x), with a time for each feature.
+
+    The parameters are `time_logit` and, with a `fidelity`, `fidelity_logit`: each value is its
+    bound times the sigmoid. Whatever they and the module's weights are, the layer is stable.
+
+    Args:
+        features: The length of the input's last axis.
+        diffusivity: A module from the features at an edge's two ends, joined to 2 · `features`
+            values, to one number. That is clipped to [0, 1] and averaged over both directions,
+            and multiplies the edge's weight.
+        time: The initial time: a number, or one per feature. By default `max_time / 4`.
+        max_time: The bound of the learned time, which sets the number of steps.
+        fidelity: The initial rate of a pull towards the input. By default there is none.
+        max_fidelity: The bound of the learned fidelity.
+        frozen: `"time"`, `"fidelity"` or both, to keep them out of the parameters.
+        tolerance: The guaranteed ‖error‖₂ / ‖x‖₂, as for `evolve`.
+        max_degree: A bound on each node's sum of weights. It is needed only for a graph that is
+            not normalised, and whose edges are traced or batched.
+        dtype: The type of the result. By default it is the input's.
+        param_dtype: The type of the parameters.
+        rngs: Not drawn from: the initial parameters are deterministic.
+
+    Examples:
+        >>> graph = fedjax.GraphLaplacian([[0, 1], [1, 2]], normalize="random_walk")
+        >>> fedjax.nnx.GraphDiffusion(1, time=7.0)([[4], [0], [0]], graph).round(1).ravel()
+        Array([1., 1., 1.], dtype=float32)
+    """
+
+    def __init__(
+        self,
+        features: int,
+        *,
+        diffusivity: Callable[[Array], Array] | None = None,
+        time: ArrayLike | None = None,
+        max_time: float = 8.0,
+        fidelity: float | None = None,
+        max_fidelity: float = 1.0,
+        frozen: str | tuple[str, ...] = (),
+        tolerance: float | None = 1e-4,
+        max_degree: float | None = None,
+        dtype: DTypeLike | None = None,
+        param_dtype: DTypeLike = jnp.float32,
+        rngs: nnx.Rngs | None = None,
+    ) -> None:
+        timing = time, max_time, frozen, tolerance, dtype
+        settings = GraphSettings(*timing, fidelity, max_fidelity, max_degree)
+        if not isinstance(diffusivity, nnx.Module) and "diffusivity" not in settings.frozen:
+            warn_of_hidden_modules("diffusivity", diffusivity)
+        self.features, self.diffusivity = features, diffusivity
+        self._keep(settings)
+        self._create(settings.initial(features), param_dtype)
+
+    def __call__(
+        self, x: ArrayLike, graph: GraphLaplacian, *, time: ArrayLike | None = None
+    ) -> Array:
+        """Diffuse `x`, of shape (*batch, nodes, features).
+
+        Args:
+            x: The input.
+            graph: One graph, or one for each sample. Pad the edges with loops or zero weights.
+            time: A time up to `max_time` for this call, which broadcasts against
+                (*batch, features).
+        """
+        x = checked_features(x, graph, self.features)
+        graph = weighted(graph, x, self.diffusivity)
+        return GraphSettings.of(self).run(self._parameters(), x, graph, time)
+
+    def current_fidelity(self) -> Array | None:
+        """The fidelity that the parameters stand for, if the layer has one."""
+        return GraphSettings.of(self).fidelity_from(self._parameters())
+
+    def current_graph(self, x: ArrayLike, graph: GraphLaplacian) -> GraphLaplacian:
+        """`graph` with the weights that the layer would use for `x`."""
+        return weighted(
+            graph, checked_features(x, graph, self.features), nnx.clone(self).diffusivity
+        )
