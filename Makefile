@@ -3,9 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?= -n 2
 MINUTES ?= 20
+COMPILERS ?= .venv-compilers
+OFFLINE ?= unshare $(if $(filter 0,$(shell id -u)),,-r) -n
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-deep lint docs benchmark accelerator
+.PHONY: demo test test-deep lint docs benchmark compile accelerator
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py $(if $(IMAGE),"$(IMAGE)")
@@ -26,6 +28,14 @@ docs: $(VENV)/has-docs
 
 benchmark: $(VENV)/has-peers
 	$(BIN)/python experiments/benchmark/run.py
+
+# The GPU's and the TPU's compilers, without the hardware. They take 5 GB and Python 3.12 or later.
+# The TPU's is kept off the network; where `unshare` is not allowed, pass OFFLINE= to go without.
+compile:
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 12) and \
+		'The compilers need Python 3.12 or later. Name one, as in: make compile PYTHON=python3.13')"
+	$(MAKE) VENV=$(COMPILERS) $(COMPILERS)/has-compilers
+	TPU_SKIP_MDS_QUERY=1 $(OFFLINE) $(COMPILERS)/bin/python experiments/accelerators/run.py
 
 # For example: make accelerator JAX=cuda13, or JAX=tpu.
 accelerator: $(VENV)/has-test $(VENV)/has-peers
