@@ -52,10 +52,20 @@ def pairs() -> dict[str, tuple[Callable[[], Any], Callable[[], Any]]]:
         compiled(gradient(lambda both: presmoothed(*both)), (np.float32(1), U)),
         compiled(gradient(functools.partial(presmoothed, 1.0)), U),
     )
-    calls["Coherence- over edge-enhancing, 64³, time 5"] = tuple(
-        compiled(diffusion(5, diffusivity=model), uniform(64, 64, 64))
-        for model in (fedjax.CoherenceEnhancing(), fedjax.EdgeEnhancing(0.1))
+    for stencil in "compact", "sharp":
+        calls[f"Coherence- over edge-enhancing, 64³, time 5, both {stencil}"] = tuple(
+            compiled(diffusion(5, diffusivity=kind(0.1, stencil=stencil)), uniform(64, 64, 64))
+            for kind in (fedjax.CoherenceEnhancing, fedjax.EdgeEnhancing)
+        )
+    calls["Likewise, with their default stencils"] = (
+        calls["Coherence- over edge-enhancing, 64³, time 5, both sharp"][0],
+        calls["Coherence- over edge-enhancing, 64³, time 5, both compact"][1],
     )
+    for kind in fedjax.EdgeEnhancing, fedjax.CoherenceEnhancing:
+        compact = compiled(diffusion(diffusivity=kind(0.1, stencil="compact")), U)
+        for stencil in "sharp", "nonnegative":
+            other = compiled(diffusion(diffusivity=kind(0.1, stencil=stencil)), U)
+            calls[f"`{kind.__name__}`, {stencil} over compact"] = other, compact
     return calls
 
 

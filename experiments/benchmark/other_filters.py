@@ -68,6 +68,8 @@ def other_filters() -> None:
 
     hole = np.pad(np.zeros((100, 100), bool), 206, constant_values=True)
     for name, known in {"5% known": uniform(*U.shape) < 0.05, "a 100² hole": hole}.items():
-        ours = compiled(fedjax.inpaint, U, known)
-        rows.append(row(f"Inpainting, {name}; SciPy's `spsolve`", ours, direct_inpainting(known)))
+        ours, peer = compiled(fedjax.inpaint, U, known), direct_inpainting(known)
+        rows.append(row(f"Inpainting, {name}; SciPy's `spsolve`", ours, peer))
+    ours = compiled(lambda u: fedjax.inpaint(u, hole), U)
+    rows.append(row("The hole, with a mask that is not traced", ours, peer))
     table("Other filters, 512²", HEADER, rows)

@@ -18,7 +18,8 @@ from medpy.filter.smoothing import anisotropic_diffusion
 
 import fedjax
 
-U, CONTRAST, GOAL = camera(0.08), 0.1, 1e-3
+U, CONTRAST = camera(0.08), 0.1
+GOALS, METHODS = {"fsi": 1e-3, "rkl2": 1e-4}, ("fed", "fsi", "rkl2")
 MODEL = fedjax.PeronaMalik(CONTRAST, gradient="directional")
 
 
@@ -45,8 +46,11 @@ def ours(u: Any, time: float, cycles: int, method: Any = "fsi") -> Any:
     return fedjax.diffuse(u, time, diffusivity=MODEL, cycles=cycles, method=method)
 
 
-def fewest_cycles(time: float) -> int:
-    return next(m for m in range(3, 100) if rms(ours(U, time, m), converged(time)) <= GOAL)
+def fewest_cycles(time: float, method: str) -> int:
+    counts = range(3, 100) if method == "fsi" else range(10, 100, 2)
+    return next(
+        m for m in counts if rms(ours(U, time, m, method), converged(time)) <= GOALS[method]
+    )
 
 
 def medpy(time: float) -> np.ndarray:
@@ -65,14 +69,24 @@ def adaptive(u: Any, time: float) -> Any:
 def beside_medpy() -> None:
     rows = []
     for time in 50, 500:
-        cycles = fewest_cycles(time)
-        run = compiled(functools.partial(ours, time=time, cycles=cycles), U)
-        calls = {"fedjax": run, "MedPy": functools.partial(medpy, time)}
-        times, errors = fastest(calls), {k: rms(c(), converged(time)) for k, c in calls.items()}
-        cells = [f"{milliseconds(times[name])}, {errors[name]:.1e}" for name in calls]
-        rows.append([time, cycles, *cells, f"{times['MedPy'] / times['fedjax']:.0f}×"])
-    header = ["Time", "FSI cycles", "fedjax: time, error", "MedPy: time, error", "Faster by"]
-    table(f"Perona-Malik to an RMS error of {GOAL:g}", header, rows)
+        cycles, results = {method: fewest_cycles(time, method) for method in GOALS}, {}
+        calls = {
+            method: compiled(functools.partial(ours, time=time, cycles=m, method=method), U)
+            for method, m in cycles.items()
+        }
+        times = fastest({**calls, "MedPy": lambda t=time, r=results: r.update(MedPy=medpy(t))})
+        results |= {method: call() for method, call in calls.items()}
+        cells = {
+            k: f"{milliseconds(t)}, {rms(results[k], converged(time)):.1e}"
+            for k, t in times.items()
+        }
+        for method, m in cycles.items():
+            speedup = f"{times['MedPy'] / times[method]:.0f}×"
+            rows.append(
+                [time, f"{method.upper()}, {m} cycles", cells[method], cells["MedPy"], speedup]
+            )
+    header = ["Time", "Method", "fedjax: time, error", "MedPy: time, error", "Faster by"]
+    table("Perona-Malik to an RMS error of 1e-3 with FSI, and of 1e-4 with RKL2", header, rows)
 
 
 def peers(out: Path, time: float = 50) -> None:
@@ -94,11 +108,12 @@ def peers(out: Path, time: float = 50) -> None:
         ),
         "Gradient: fedjax FED, 20 cycles": gradient(lambda u: ours(u, time, 20, "fed")),
         "Gradient: fedjax FSI, 5 cycles": gradient(lambda u: ours(u, time, 5)),
+        "Gradient: fedjax RKL2, 10 cycles": gradient(lambda u: ours(u, time, 10, "rkl2")),
         "Gradient: diffrax": gradient(lambda u: adaptive(u, time)),
     }
     schemes = {
         (method, m): compiled(functools.partial(ours, time=time, cycles=m, method=method), U)
-        for method in ("fed", "fsi")
+        for method in METHODS
         for m in cycles
     }
     times = fastest({**schemes, **same}, budget=1) | fastest(others, budget=1)
@@ -110,19 +125,11 @@ def peers(out: Path, time: float = 50) -> None:
         return [milliseconds(times[key]), f"{errors[key]:.1e}" if key in errors else ""]
 
     table(f"Peers at time {time}", ["", "time", "error"], [[k, *cells(k)] for k in same | others])
-    rows = [
-        [
-            m,
-            m * fedjax.cycle_length(time, cycles=m, tau_max=0.25),
-            *cells(("fed", m)),
-            *cells(("fsi", m)),
-        ]
-        for m in cycles
-    ]
-    table("Cycles", ["Cycles", "Steps", "FED time", "FED error", "FSI time", "FSI error"], rows)
+    rows = [[m, *(", ".join(cells((method, m))) for method in METHODS)] for m in cycles]
+    table("Time and RMS error", ["Cycles", *map(str.upper, METHODS)], rows)
 
     figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
-    curves = {f"fedjax {name.upper()}": [(name, m) for m in cycles] for name in ("fed", "fsi")}
+    curves = {f"fedjax {name.upper()}": [(name, m) for m in cycles] for name in METHODS}
     for label, keys in (curves | {name: [name] for name in same}).items():
         axes.loglog([1e3 * times[k] for k in keys], [errors[k] for k in keys], "o-", label=label)
     axes.set(xlabel="milliseconds", ylabel="RMS error", title=f"Perona-Malik, 512², time {time}")

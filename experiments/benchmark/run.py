@@ -6,11 +6,13 @@ import platform
 from pathlib import Path
 
 import jax
+from accuracy import errors, tolerances
 from features import features
 from gradients import first_calls, gradients
 from other_filters import other_filters
 from perona_malik import beside_medpy, peers
 from stencil import layouts, sizes
+from tactics import tactics
 from training import training
 
 
@@ -20,9 +22,12 @@ def main() -> None:
         "features": features,
         "gradients": gradients,
         "first-calls": first_calls,
+        "errors": errors,
+        "tolerances": tolerances,
         "medpy": beside_medpy,
         "sizes": sizes,
         "layouts": layouts,
+        "tactics": tactics,
         "other-filters": other_filters,
         "peers": lambda: peers(options.out),
     }

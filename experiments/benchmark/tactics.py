@@ -1,0 +1,46 @@
+"""What each of the CPU's tactics gains: the time without it, over the time with it."""
+
+from unittest import mock
+
+import jax
+from features import DIRECTIONAL, U, diffusion
+from measure import fastest, table, uniform
+from stencil import cycle
+from training import as_function, trained
+
+import fedjax
+from fedjax._device import cpu
+from fedjax._device.device import Accelerator, Device
+
+
+def tactics() -> None:
+    layer, parameters = as_function(fedjax.nnx.Diffusion(64))
+    large = uniform(4096, 4096)
+    work = {
+        "the layer's gradient": (trained(layer), parameters, uniform(16, 32, 32, 64)),
+        "a 512² cycle": (cycle, U, uniform(512, 512)),
+        "a 4096² cycle": (cycle, large, large),
+        "FSI at 512²": (diffusion(**DIRECTIONAL), U),
+    }
+    without = {
+        "Fences": ("the layer's gradient", cpu.ShardedCpu, "stored", Device.stored),
+        "Kernels apart": ("the layer's gradient", cpu.ShardedCpu, "apart", Device.apart),
+        "Groups of samples": ("the layer's gradient", cpu.Cpu, "map", Device.map),
+        "Packed frames": ("a 512² cycle", cpu.Cpu, "frame", Device.frame),
+        "Two steps per turn": ("a 512² cycle", Accelerator, "loop", Device.loop),
+        "Threads": ("FSI at 512²", cpu.Cpu, "threaded", Device.threaded),
+        "Strips": ("a 4096² cycle", cpu, "BLOCK_BYTES", 1 << 40),
+    }
+    rows = []
+    for name, (job, *patch) in without.items():
+        function, *arguments = work[job]
+        jax.clear_caches()
+        on = jax.jit(function).lower(*arguments).compile()
+        jax.clear_caches()
+        with mock.patch.object(*patch):
+            off = jax.jit(function).lower(*arguments).compile()
+        arguments = jax.device_put(arguments)
+        times = fastest({p: lambda p=p, x=arguments: p(*x) for p in (on, off)}, budget=1)
+        rows.append([name, job, f"{times[off] / times[on]:.2f}×"])
+    jax.clear_caches()
+    table("The CPU's tactics", ["Tactic", "Work", "Time without it"], rows)
