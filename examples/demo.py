@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
+import image_files
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
 from flax import nnx
-from PIL import Image, ImageOps
 from skimage import color, data
 from tqdm import trange
 
@@ -18,26 +18,12 @@ import fedjax
 NOISE, STEPS, PATCH = 25 / 255, 150, 96
 
 
-def read(path: Path) -> np.ndarray:
-    """The picture in [0, 1], of shape (height, width, 1 or 3). Transparency is dropped."""
-    try:
-        image = ImageOps.exif_transpose(Image.open(path))
-    except OSError as error:
-        raise SystemExit(f"Cannot read {path} as an image: {error}") from None
-    if image.mode == "F" or image.mode.startswith("I"):
-        values = np.asarray(image, np.float32)[..., None]
-        # 16-bit files seldom fill their range, and floating-point ones have none.
-        return (values - values.min()) / (np.ptp(values) or 1)
-    grey = image.mode in ("1", "L", "LA")
-    return np.atleast_3d(np.asarray(image.convert("RGBA").convert("L" if grey else "RGB")) / 255)
-
-
 def psnr(image: np.ndarray, clean: np.ndarray) -> float:
     return -10 * np.log10(np.mean((image - clean) ** 2))
 
 
 def train(photograph: np.ndarray, rng: np.random.Generator) -> fedjax.nnx.Diffusion:
-    layer = fedjax.nnx.Diffusion(photograph.shape[-1], rngs=nnx.Rngs(0))
+    layer = fedjax.nnx.Diffusion(photograph.shape[-1])
     schedule = optax.cosine_decay_schedule(0.1, STEPS)
     optimizer = nnx.Optimizer(layer, optax.adam(schedule), wrt=nnx.Param)
 
@@ -62,7 +48,13 @@ def main() -> None:
     parser.add_argument("image", nargs="?", type=Path, help="your own picture; noise is added")
     parser.add_argument("--out", type=Path, default=Path("out/demo.png"))
     options, rng = parser.parse_args(), np.random.default_rng(0)
-    clean = read(options.image) if options.image else data.camera()[..., None] / 255
+    clean = data.camera()[..., None] / 255
+    if options.image:
+        image_files.require_distinct(options.image, options.out)
+        pages = image_files.read(options.image)
+        clean = pages[0].in_unit_range()
+        if len(pages) > 1 or pages[0].pixels.shape != clean.shape:
+            print("The demo takes the first page alone, as grey or RGB without alpha.")
     photograph = data.astronaut() / 255
     layer = train(
         photograph if clean.shape[-1] == 3 else color.rgb2gray(photograph)[..., None], rng

@@ -27,7 +27,12 @@ pairs = {
         cat,
         fedjax.diffuse(cat, 30, diffusivity=fedjax.CoherenceEnhancing(), channel_axis=-1),
     ),
-    "Inpainting from 10%": (np.where(known, camera, 1), fedjax.inpaint(camera, known)),
+    "Inpainting from 10%": (
+        np.where(known, camera, 1),
+        fedjax.inpaint(
+            camera, known, diffusivity=fedjax.EdgeEnhancing(0.01, function="charbonnier")
+        ),
+    ),
 }
 
 figure, grid = plt.subplots(2, len(pairs), figsize=(10, 5.3), layout="constrained")

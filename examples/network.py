@@ -16,7 +16,7 @@ images = labels + rng.normal(0, 1, labels.shape)
 model = nnx.Sequential(
     nnx.Linear(1, 4, rngs=rngs),
     nnx.tanh,
-    fedjax.nnx.Diffusion(4, cycles=2, rngs=rngs),
+    fedjax.nnx.Diffusion(4, cycles=2),
     nnx.Linear(4, 1, rngs=rngs),
 )
 optimizer = nnx.Optimizer(model, optax.adam(0.1), wrt=nnx.Param)

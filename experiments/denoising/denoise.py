@@ -1,44 +1,75 @@
-"""Denoise your own picture with the trained model. Colour channels are denoised one by one."""
+"""Denoise an image file. The result keeps its shape, type, range, pages and alpha."""
 
 import argparse
+import functools
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
 import numpy as np
-from images import Denoise, read_channels, rescaled
+from images import image_files
 from model import load_trained
-from PIL import Image
+from noise import noise_level
+from scipy import ndimage
 
-# The model reaches about 40 pixels. Tiles bound the memory that a large picture needs.
+# Pixels further off than the halo hardly count. Tiles bound the memory of a large picture.
 TILE, HALO = 512, 48
 
 
-def denoised(channel: np.ndarray, denoise: Denoise) -> np.ndarray:
-    result, (height, width) = np.empty_like(channel), channel.shape
-    for top in range(0, height, TILE):
-        for left in range(0, width, TILE):
-            y, x = max(top - HALO, 0), max(left - HALO, 0)
-            window = channel[y : top + TILE + HALO, x : left + TILE + HALO]
-            tile = np.asarray(denoise(window[None, :, :, None]))[0, top - y :, left - x :, 0]
-            result[top : top + TILE, left : left + TILE] = tile[:TILE, :TILE]
+def in_tiles(function: Callable[[np.ndarray], jax.Array], plane: np.ndarray) -> np.ndarray:
+    """All windows have one shape, so `function` compiles once."""
+    result, size = np.empty_like(plane), np.minimum(plane.shape, TILE + 2 * HALO)
+    stride = np.where(size < plane.shape, TILE, size)
+    for index in np.ndindex(*-(-np.array(plane.shape) // stride)):
+        corner = stride * index
+        start = np.clip(corner - HALO, 0, plane.shape - size)
+        window = np.asarray(function(plane[*map(slice, start, start + size)]))
+        result[*map(slice, corner, corner + stride)] = window[
+            *map(slice, corner - start, corner - start + stride)
+        ]
     return result
+
+
+class PlaneDenoiser:
+    """Denoises planes on any scale, and notes the noise that each had."""
+
+    def __init__(self) -> None:
+        model = load_trained()
+        self.run = jax.jit(lambda x, noise: model(x[None, :, :, None], noise)[0, :, :, 0])
+        self.noises: list[float] = []
+
+    def __call__(self, plane: np.ndarray, noise: float | None) -> np.ndarray:
+        finite = np.isfinite(plane)
+        # Float32 would lose faint detail on a large offset.
+        centre, scale = np.median(plane[finite]), np.ptp(plane[finite]) or 1
+        x = np.float32((plane - centre) / scale)
+        self.noises.append(scale * float(noise_level(x)) if noise is None else noise)
+        if not finite.all():
+            x = x[*ndimage.distance_transform_edt(~finite, None, False, True)]
+        result = in_tiles(lambda window: self.run(window, self.noises[-1] / scale), x)
+        return centre + scale * result.astype(float)
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("noisy", type=Path)
-    parser.add_argument("result", type=Path, help="an 8-bit picture, such as result.png")
-    parser.add_argument("--noise", type=float, default=25, help="standard deviation, out of 255")
+    parser.add_argument("result", type=Path, help="its suffix names the format")
+    parser.add_argument(
+        "--noise", type=float, help="standard deviation, where white is 255; by default estimated"
+    )
     options = parser.parse_args(arguments)
-    if not 0 < options.noise < np.inf:
+    if options.noise is not None and not 0 < options.noise < np.inf:
         parser.error(f"--noise must be positive, got {options.noise}")
-    if options.result.suffix.lower() not in Image.registered_extensions():
-        parser.error(f"{options.result} needs the suffix of a picture format, such as .png")
-    denoise = jax.jit(rescaled(load_trained(), options.noise / 255))
-    channels = [denoised(channel, denoise) for channel in read_channels(options.noisy)]
-    pixels = np.uint8(np.round(255 * np.dstack(channels).clip(0, 1)))
-    options.result.parent.mkdir(parents=True, exist_ok=True)
-    Image.fromarray(pixels if len(channels) == 3 else pixels[:, :, 0]).save(options.result)
+    image_files.require_distinct(options.noisy, options.result)
+    pages = image_files.fitted(image_files.read(options.noisy), options.result)
+    noise = options.noise and options.noise * max(page.white for page in pages) / 255
+    denoiser = PlaneDenoiser()
+    results = [page.filtered(functools.partial(denoiser, noise=noise)) for page in pages]
+    image_files.write(results, options.result)
+    if not any(denoiser.noises):
+        print("found no noise, so the values are unchanged; --noise sets it")
+    else:
+        print(f"removed noise of {np.mean(denoiser.noises):.3g} in the file's units")
     print(f"saved {options.result}")
 
 

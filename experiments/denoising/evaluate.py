@@ -13,7 +13,7 @@ from model import WEIGHTS, load_weights
 
 
 def denoiser(name: str, weights: Path) -> tuple[Denoise, int]:
-    """The function, and its number of parameters. All assume noise of 25/255."""
+    """The function, and its number of parameters. All but ours assume noise of 25/255."""
     if name == "bm3d":
         import bm3d  # An optional peer.
 

@@ -1,29 +1,28 @@
 """Folders of grey images, the noise that is added to them, and PSNR."""
 
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageOps
+from model import NOISE
+
+sys.path.append(str(Path(__file__).parents[2] / "examples"))
+import image_files
 
 Denoise = Callable[[np.ndarray], Any]
 
-NOISE = 25 / 255
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".webp"}
 _VALIDATION_STRIDE = 20
 
 
 def read_channels(path: Path, grey: bool = False) -> np.ndarray:
     """The picture in [0, 1], with one or three channels on its first axis."""
-    try:
-        image = ImageOps.exif_transpose(Image.open(path))
-    except OSError as error:
-        raise SystemExit(f"Cannot read {path} as an image: {error}") from None
-    if image.mode == "F" or image.mode.startswith("I"):
-        return np.asarray(image, np.float32)[None] / (1 if image.mode == "F" else 65535)
-    mode = "L" if grey or image.mode in ("1", "L", "LA") else "RGB"
-    return np.moveaxis(np.atleast_3d(np.float32(image.convert("RGBA").convert(mode))), 2, 0) / 255
+    values = image_files.read(path)[0].in_unit_range()
+    if grey and values.shape[-1] == 3:
+        values = values @ [[0.299], [0.587], [0.114]]
+    return np.float32(np.moveaxis(values, 2, 0))
 
 
 def read_folder(folder: Path) -> list[np.ndarray]:
@@ -54,7 +53,9 @@ def patches(
     return np.stack([patch(images[i]) for i in rng.integers(len(images), size=count)])[..., None]
 
 
-def with_noise(clean: np.ndarray, noise: float, rng: np.random.Generator) -> np.ndarray:
+def with_noise(
+    clean: np.ndarray, noise: float | np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     return clean + np.float32(noise) * rng.standard_normal(clean.shape, np.float32)
 
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
+from noise import noise_level
 
 from fedjax.nnx import FilterDiffusion
 
@@ -16,7 +17,9 @@ Images = Float[Array, "batch height width 1"]
 Module = TypeVar("Module", bound=nnx.Module)
 
 WEIGHTS = Path(__file__).parent / "weights"
-STAGES, FILTERS, WIDTH = 4, 24, 32
+STAGES, FILTERS, WIDTH = 6, 24, 32
+# The stages see every image scaled so that its noise is this strong.
+NOISE = 25 / 255
 # Filters skip windows that cross the border, so the image is mirrored by this much first.
 MARGIN = 6
 
@@ -58,10 +61,10 @@ class Stage(nnx.Module):
 
 
 class Denoiser(nnx.Module):
-    """Four stages of diffusion with a fidelity term. Networks predict only the diffusivities.
+    """Stages of diffusion with a fidelity term. Networks predict only the diffusivities.
 
     They read the filters' energies, and keep a context at half resolution from stage to stage.
-    All stages refine it with the same two convolutions.
+    Two convolutions refine it in the early stages, and two others in the late ones.
     """
 
     def __init__(self, rngs: nnx.Rngs) -> None:
@@ -69,31 +72,46 @@ class Denoiser(nnx.Module):
         self.stages = nnx.List([Stage(index, rngs) for index in range(STAGES)])
         self.first = nnx.Conv(WIDTH, WIDTH, (3, 3), rngs=rngs)
         self.second = nnx.Conv(WIDTH, WIDTH, (3, 3), kernel_init=small, rngs=rngs)
+        self.late_first = nnx.Conv(WIDTH, WIDTH, (3, 3), rngs=rngs)
+        self.late_second = nnx.Conv(WIDTH, WIDTH, (3, 3), kernel_init=small, rngs=rngs)
+        self.assumed_noise: float | None = None
 
     def evolution(self, noisy: Images) -> Iterator[tuple[Array, Images]]:
-        """Each stage's diffusivities and result, for an even height and width."""
+        """Each stage's diffusivities and result, for noise of `NOISE` and even sizes."""
         u, context = noisy, jnp.zeros((), noisy.dtype)
-        for stage in self.stages:
+        for index, stage in enumerate(self.stages):
+            early = index < STAGES // 2
+            first = self.first if early else self.late_first
+            second = self.second if early else self.late_second
             energy = stage.energy(u)
             context += stage.into_context(_halved(energy))
-            context += self.second(jax.nn.relu(self.first(jax.nn.relu(context))))
+            context += second(jax.nn.relu(first(jax.nn.relu(context))))
             diffusivity = stage.diffusivity(energy, context)
             u = stage.diffuse(u, noisy, diffusivity)
             yield diffusivity, u
 
-    def unpadded(self, noisy: Images) -> Images:
+    def unpadded(self, noisy: Images, noise: ArrayLike = NOISE) -> Images:
         """The result without mirroring: quicker on training patches, but poor at their rim."""
-        return list(self.evolution(noisy))[-1][1]
+        mean = noisy.mean((1, 2), keepdims=True)
+        # Without noise there is nothing to remove. The floor keeps the squares within range.
+        floor = 1e-7 * jnp.abs(noisy - mean).max((1, 2), keepdims=True) + 1e-30
+        scale = jnp.maximum(jnp.reshape(noise, (-1, 1, 1, 1)) / NOISE, floor)
+        return mean + scale * list(self.evolution((noisy - mean) / scale))[-1][1]
 
-    def __call__(self, noisy: Images) -> Images:
+    def __call__(self, noisy: Images, noise: ArrayLike | None = None) -> Images:
+        """Denoise images on any scale. By default each one's `noise` is estimated."""
         if np.ndim(noisy) != 4 or noisy.shape[-1] != 1:
             raise ValueError(
                 f"The denoiser takes shape (batch, height, width, 1), got {np.shape(noisy)}. "
                 "Pass image[None, :, :, None]."
             )
+        noisy = jnp.asarray(noisy, jnp.float32)
+        noise = self.assumed_noise if noise is None else noise
+        if noise is None:
+            noise = jax.vmap(noise_level)(jax.lax.stop_gradient(noisy[..., 0]))
         _, height, width, _ = noisy.shape
         widths = (0, 0), (MARGIN, MARGIN + height % 2), (MARGIN, MARGIN + width % 2), (0, 0)
-        result = self.unpadded(jnp.pad(jnp.asarray(noisy, jnp.float32), widths, "reflect"))
+        result = self.unpadded(jnp.pad(noisy, widths, "reflect"), noise)
         return result[:, MARGIN : MARGIN + height, MARGIN : MARGIN + width]
 
 
@@ -117,12 +135,34 @@ def save_weights(model: nnx.Module, path: Path) -> None:
 
 
 def load_weights(model: Module, path: Path) -> Module:
-    with np.load(path) as arrays:
-        for key, value in nnx.to_flat_state(nnx.state(model, nnx.Param)):
-            value[...] = jnp.asarray(arrays["/".join(map(str, key))])
+    with np.load(path) as file:
+        arrays = dict(file)
+    if isinstance(model, Denoiser):
+        _fit_to_format(model, arrays)
+    for key, value in nnx.to_flat_state(nnx.state(model, nnx.Param)):
+        value[...] = jnp.asarray(arrays["/".join(map(str, key))])
+    return model
+
+
+def _fit_to_format(model: Denoiser, arrays: dict[str, np.ndarray]) -> None:
+    """Format 1 has four stages and one pair of convolutions, and assumes noise of `NOISE`."""
+    count = len({key.split("/")[1] for key in arrays if key.startswith("stages/")})
+    model.stages = nnx.List([Stage(index, nnx.Rngs(0)) for index in range(count)])
+    model.assumed_noise = None if count == STAGES else NOISE
+    for key in [key for key in arrays if key.startswith(("first/", "second/"))]:
+        arrays.setdefault(f"late_{key}", arrays[key])
+
+
+def grown(model: Denoiser) -> Denoiser:
+    """`model` with all stages, to train on. New ones are copies of the last that do little."""
+    while len(model.stages) < STAGES:
+        stage = nnx.clone(model.stages[-1])
+        stage.diffusion.time_logit[...] = jnp.full(1, -3.0)
+        model.stages.append(stage)
+    model.assumed_noise = None
     return model
 
 
 def load_trained() -> Denoiser:
-    """The denoiser for Gaussian noise of 25/255 on grey images in [0, 1]."""
+    """The denoiser for white Gaussian noise of any strength, on grey images of any scale."""
     return load_weights(Denoiser(nnx.Rngs(0)), WEIGHTS / "diffusion.npz")

@@ -14,12 +14,14 @@ import orbax.checkpoint as ocp
 from baselines import MODELS
 from flax import nnx
 from images import NOISE, mean_psnr, patches, read_folder, split, with_noise
-from model import save_weights
+from model import Denoiser, grown, load_weights, save_weights
 from tqdm import tqdm
 
 BATCH, PATCH = 4, 56
 # Pixels this near a patch's edge see too little, and stay out of the loss.
 RIM = 4
+# The denoiser trains on noise in this range, and is told it with this relative error.
+NOISES, MISJUDGED = (5 / 255, 55 / 255), 0.02
 
 
 def optimiser(steps: int, rate: float) -> optax.GradientTransformation:
@@ -48,20 +50,31 @@ def train(options: argparse.Namespace) -> None:
     if size <= 4 * RIM:
         raise SystemExit(f"Training images must be larger than {4 * RIM + 1} pixels each way.")
     model = MODELS[options.model](nnx.Rngs(options.seed))
+    blind = isinstance(model, Denoiser)
+    if options.start is not None:
+        model = load_weights(model, options.start)
+        model = grown(model) if blind else model
     graph, parameters = nnx.split(model)
     tx = optimiser(options.steps, options.learning_rate)
 
-    def loss(weights: Any, noisy: jax.Array, clean: jax.Array) -> jax.Array:
+    def loss(weights: Any, noisy: jax.Array, clean: jax.Array, noise: jax.Array) -> jax.Array:
         model = nnx.merge(graph, weights)
-        error = (getattr(model, "unpadded", model)(noisy) - clean)[:, RIM:-RIM, RIM:-RIM]
+        result = model.unpadded(noisy, noise) if blind else model(noisy)
+        error = (result - clean)[:, RIM:-RIM, RIM:-RIM]
         # The logarithm makes this PSNR; the offset keeps blank patches from taking over.
-        return jnp.log(jnp.mean(error**2, (1, 2, 3)) + 5e-4).mean()
+        return jnp.log(jnp.mean(error**2, (1, 2, 3)) + 5e-4 * noise / NOISE).mean()
 
     @jax.jit
-    def step(state: Any, noisy: jax.Array, clean: jax.Array) -> Any:
+    def step(state: Any, *batch: jax.Array) -> Any:
         weights, moments = state
-        updates, moments = tx.update(jax.grad(loss)(weights, noisy, clean), moments, weights)
+        updates, moments = tx.update(jax.grad(loss)(weights, *batch), moments, weights)
         return optax.apply_updates(weights, updates), moments
+
+    def batch(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        clean = patches(training, BATCH, size, rng)
+        noise = rng.uniform(*NOISES, BATCH) if blind else np.full(BATCH, NOISE)
+        noisy = with_noise(clean, noise[:, None, None, None], rng)
+        return noisy, clean, np.float32(noise * rng.normal(1, MISJUDGED * blind, BATCH))
 
     def validate(weights: Any) -> float:
         return mean_psnr(lambda x: apply(weights, x), validation, NOISE)
@@ -82,8 +95,7 @@ def train(options: argparse.Namespace) -> None:
         for number in progress:
             # Each batch has its own seed, so a resumed run sees what an unbroken one would.
             rng = np.random.default_rng([options.seed, number])
-            clean = patches(training, BATCH, size, rng)
-            state = jax.block_until_ready(step(state, with_noise(clean, NOISE, rng), clean))
+            state = jax.block_until_ready(step(state, *batch(rng)))
             if (number + 1) % options.save_every == 0 or number + 1 == options.steps:
                 seconds = time.process_time() - started
                 saved = {"state": jax.tree.leaves(state), "seconds": seconds}
@@ -120,6 +132,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("folder", type=Path, help="clean images; every twentieth validates")
     parser.add_argument("--model", choices=MODELS, default="diffusion")
     parser.add_argument("--out", type=Path, default=Path("out/denoising"))
+    parser.add_argument("--start", type=Path, metavar="WEIGHTS", help="a file to train on from")
     parser.add_argument("--steps", type=positive, default=20_000)
     parser.add_argument("--learning-rate", type=float, default=0.005)
     parser.add_argument("--seed", type=int, default=0)

@@ -5,8 +5,7 @@ import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import ROOT, assert_close, run_python
-from PIL import Image
+from helpers import ROOT, run_python
 
 mpl.use("agg")
 
@@ -31,16 +30,6 @@ def test_the_demo_gains_six_decibels(tmp_path):
     assert (tmp_path / "out/demo.png").exists()
 
 
-@pytest.mark.parametrize("mode", ["L", "LA", "RGB", "RGBA", "P", "I;16"])
-def test_the_demo_reads_any_picture(mode, run, tmp_path):
-    ramp = np.tile(np.arange(256, dtype=np.uint8), (3, 1))
-    image = Image.fromarray(ramp * np.uint16(257)) if mode == "I;16" else Image.fromarray(ramp)
-    image.convert(mode).save(tmp_path / "picture.png")
-    picture = run("examples/demo.py", "demo")["read"](tmp_path / "picture.png")
-    channels = 3 if mode in ("RGB", "RGBA", "P") else 1
-    assert_close(picture, np.dstack([ramp / 255] * channels), 1e-6)
-
-
 def test_network(run, optimised):
     assert run("examples/network.py")["accuracy"] > 0.85
 
@@ -61,6 +50,44 @@ def test_gallery(run, tmp_path):
 def test_depth_upsampling(run, optimised):
     errors = {name: e.mean() for name, e in run("examples/depth_upsampling.py")["errors"].items()}
     assert min(errors, key=errors.get) == "guided diffusion"
+
+
+def test_rings(run):
+    errors = run("examples/rings.py")["errors"]
+    assert errors["sharp"] < min(errors["noisy"], errors["compact"]) / 2
+
+
+def test_ocean(run):
+    variables = run("examples/ocean.py")
+    assert variables["difference"] < 1e-3
+    assert abs(variables["drift"]) < 1e-6
+
+
+def test_mesh(run):
+    assert run("examples/mesh.py")["error"] < 1e-5
+
+
+def test_learn_conductance(run, optimised):
+    assert run("examples/learn_conductance.py")["error"] < 0.05
+
+
+def test_settings(run, tmp_path):
+    run("examples/settings.py")
+    assert (tmp_path / "out/settings.jpg").exists()
+
+
+def test_the_graph_recipe_on_a_graph_with_isolated_and_unlabelled_nodes(tmp_path):
+    rng, labels = np.random.default_rng(0), np.arange(120) % 3
+    edges = np.argwhere(
+        np.triu(rng.random((115, 115)) < 0.15 * np.equal.outer(*[labels[:115]] * 2), 1)
+    )
+    features = rng.random((120, 30)) < 0.1 + 0.15 * (np.arange(30) % 3 == labels[:, None])
+    features[-1], labels[-1] = False, -1
+    splits = {"train": range(15), "validation": range(15, 50), "test": range(50, 120)}
+    np.savez(tmp_path / "graph.npz", features=features, labels=labels, edges=edges, **splits)
+    options = "--seeds=2", "--steps=40"
+    output = run_python("experiments/graphs/train.py", tmp_path / "graph.npz", *options)
+    assert float(re.search(r"test accuracy (\d+\.\d) ± \d+\.\d\n$", output)[1]) > 80
 
 
 def test_two_processes():
