@@ -6,18 +6,27 @@ strict: true
 validation:
   omitted_files: warn
   anchors: warn
+exclude_docs: pictures.py
 nav:
   - index.md
-  - method.md
-  - choosing.md
-  - filters.md
-  - layers.md
-  - gradients.md
-  - migrating.md
-  - scaling.md
-  - performance.md
-  - denoising.md
-  - architecture.md
+  - Tutorials:
+      - tutorial-filter.md
+      - tutorial-segmentation.md
+      - tutorial-learning.md
+  - gallery.md
+  - Guides:
+      - choosing.md
+      - filters.md
+      - layers.md
+      - graphs.md
+      - gradients.md
+      - scaling.md
+      - migrating.md
+  - Background:
+      - method.md
+      - performance.md
+      - denoising.md
+      - architecture.md
   - api.md
 markdown_extensions:
   - pymdownx.superfences

@@ -49,7 +49,7 @@ def transposed_sweep(u, g):
     ("function", "shape", "block_bytes"),
     [
         (with_gradient, (37, 41), 1 << 30),
-        (with_gradient, (1500, 21), 500_000),
+        (with_gradient, (6000, 21), 1_800_000),
         (with_gradient, (12, 11, 13), 1 << 30),
         (fused_fsi, (1500, 21), 1 << 30),
         (batch_of_tensors, (37, 41), 160_000),

@@ -135,7 +135,9 @@ def test_flat_images_stay_flat_and_have_the_right_gradient(model):
     bump[2, 2] = 1
     value, (u_bar, contrast_bar) = value_and_gradient(flat)
     assert_close((value, contrast_bar), (flat, 0), 1e-6)
-    g = getattr(model(0.1), "alpha", 1.0)  # On a flat image every model is linear diffusion.
+    # On a flat image every model is linear diffusion.
+    alpha, stencil = getattr(model(0.1), "alpha", 1), getattr(model(0.1), "stencil", "compact")
+    g = fedjax.Tensor(alpha * np.eye(2), stencil=stencil)
     assert_close(u_bar, 1 + fedjax.diffuse(bump, 1, diffusivity=g, cycles=1), 1e-3)
     for size in 1e-3, 1e-6, 1e-12, 1e-20:
         assert_finite(value_and_gradient(size * bump))
