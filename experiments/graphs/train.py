@@ -86,7 +86,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("file", type=Path, help="an .npz file; docs/graphs.md gives its format")
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--model", choices=KINDS, default="learned")
-    parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--steps", type=int, default=1200)
     parser.add_argument("--consistency", type=float, default=CONSISTENCY, help="its loss's weight")
     options = parser.parse_args(arguments)
     if min(options.seeds, options.steps) < 1:
