@@ -21,6 +21,9 @@ sys.path.append(str(Path(__file__).parent.parent / "benchmark"))
 import plain_scan
 
 STEPS = 50
+# These are changes of layout around a matrix product. The forms without them take seven times
+# the estimated cycles, so they stay, but they must not grow.
+KNOWN_COPIES = {("nnx.FilterDiffusion", "v5e"): 13, ("linen.FilterDiffusion", "v5e"): 13}
 
 
 def trained(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -39,8 +42,10 @@ class Report:
         self.copies = sum(loop.count("copy") for loop in self.loops)
         self.inputs = compiled.memory_analysis().temp_size_in_bytes * chips / (4 * x.size)
 
-    def kernels(self, steps_per_turn: int) -> float:
-        return sum(loop.count("fusion") for loop in self.loops) / steps_per_turn
+    def kernels(self, *steps_per_turn: int) -> float:
+        """For a step of the forward loop, and with a gradient also one of the backward loop."""
+        pairs = zip(self.loops, steps_per_turn[: len(self.loops)], strict=True)
+        return sum(loop.count("fusion") / steps for loop, steps in pairs)
 
 
 def row(*cells: Any) -> None:
@@ -72,13 +77,13 @@ def beside_the_plain_scan() -> Iterator[str]:
         for gradient in False, True:
             for target in TARGETS:
                 a, b = Report(target, ours, gradient), Report(target, plain, gradient)
-                # A turn of our loop is two steps of a long cycle, or all four of the layer's.
-                kernels = a.kernels(2 if ours.x is image else 4)
+                # A turn of our loops is two steps, but the layer's gradient takes a whole cycle.
+                kernels = a.kernels(2, 2 if ours.x is image else 4)
                 cycles = [r.listing.estimated_cycles() / 1e6 for r in (a, b) if target == "v5e"]
                 row(
                     f"{name}, {'gradient' if gradient else 'value'}",
                     target,
-                    f"{kernels:g} ({b.kernels(1):g})",
+                    f"{kernels:g} ({b.kernels(*[1] * len(b.loops)):g})",
                     f"{a.copies} ({b.copies})",
                     f"{a.inputs:.1f} ({b.inputs:.1f})",
                     "{:.0f} ({:.0f})".format(*cycles) if cycles else "",
@@ -95,7 +100,9 @@ def everything(names: list[str] | None) -> Iterator[str]:
         if names is None or name in names:
             reports = {target: Report(target, program, True) for target in TARGETS}
             row(name, *(f"{r.copies}, {r.inputs:.1f}" for r in reports.values()))
-            yield from (f"{name} copies arrays on the {t}" for t, r in reports.items() if r.copies)
+            for target, report in reports.items():
+                if report.copies > KNOWN_COPIES.get((name, target), 0):
+                    yield f"{name} copies arrays on the {target}"
 
 
 def sharded() -> Iterator[str]:

@@ -66,4 +66,6 @@ def compile_for(
 
     # Autotuning would have to run kernels.
     options = {"xla_gpu_autotune_level": 0} if target == "H100" else None
-    return jax.jit(function).lower(*jax.tree.map(placed, arguments)).compile(options)
+    # This process has one device, so only the mesh can tell fedjax that there are several.
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        return jax.jit(function).lower(*jax.tree.map(placed, arguments)).compile(options)

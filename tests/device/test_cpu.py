@@ -7,7 +7,8 @@ from cases import gram, random
 from helpers import assert_close
 
 import fedjax
-from fedjax._device import cpu
+from fedjax._device import call, cpu
+from fedjax._device.device import Accelerator
 
 ON_ONE_CPU = [device.platform for device in jax.devices()] == ["cpu"]
 
@@ -74,3 +75,15 @@ def test_layout_and_blocks_change_no_value(function, shape, block_bytes, monkeyp
     assert any(cuts) == (block_bytes < 1 << 30 and ON_ONE_CPU)
     monkeypatch.setattr(cpu, "MIN_VALUES", np.inf)
     assert_close(packed, run(), 1e-11)
+
+
+def test_the_accelerators_form_of_many_channels_changes_no_value(monkeypatch, x64):
+    def loss(u):
+        model = fedjax.PeronaMalik(0.3, presmooth=0.5)
+        options = {"diffusivity": model, "valid": random(5, 6) > 0.2, "channel_axis": -1}
+        return (fedjax.diffuse(u, np.linspace(1, 3, 16), cycles=2, **options) ** 2).sum()
+
+    plain = jax.jit(jax.value_and_grad(loss))(random(5, 6, 16))
+    jax.clear_caches()
+    monkeypatch.setattr(call, "cpu_for", lambda *_: Accelerator())
+    assert_close(jax.jit(jax.value_and_grad(loss))(random(5, 6, 16)), plain, 1e-11)

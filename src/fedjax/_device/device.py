@@ -113,6 +113,10 @@ class Accelerator(Device):
     is_tuned: ClassVar[bool] = True
     checkpointed_steps: ClassVar[int] = 2
 
+    def frame(self, plain: "Frame", reach: int) -> "Frame":
+        """With the channels last, a TPU lays a gradient's loops out in two ways, and copies."""
+        return plain.with_channels_first()
+
     def loop(self, loop: Loop, constants: Tree, carry: Tree) -> Tree:
         odd = loop.length % 2
         carry = loop.advance(constants, carry, 0) if odd else carry

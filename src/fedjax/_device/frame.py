@@ -45,6 +45,17 @@ class Frame(Storage):
         """The axes along which the pixels of a packed array lie."""
         return tuple(self.axes)
 
+    @property
+    def packs_channels_last(self) -> bool:
+        return self.channels_last
+
+    def with_channels_first(self) -> "Frame":
+        return (
+            _Transposed(self.shape, self.periodic, True, self.device)
+            if self.channels_last
+            else self
+        )
+
     def shift(self, array: Array, offset: Offset) -> Array:
         """At each pixel p, `array[p + offset]`.
 
@@ -55,7 +66,7 @@ class Frame(Storage):
             return array
         widths = [(0, 0, 0)] * array.ndim
         for axis, size, step, wraps in zip(
-            self.axes, self.shape, offset, self.periodic, strict=True
+            self.pixel_axes, self.shape, offset, self.periodic, strict=True
         ):
             if step and wraps:
                 array = jnp.roll(array, -step, axis)
@@ -83,3 +94,20 @@ class Frame(Storage):
     def halo(self, offsets: tuple[Offset, ...]) -> int | None:
         """`Loop.halo` for a stencil with these links."""
         return None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Transposed(Frame):
+    """Moves the channels from the last axis to their place before the spatial ones."""
+
+    packs_channels_last = False
+
+    @property
+    def pixel_axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.shape), 0))
+
+    def pack(self, array: Array) -> Array:
+        return jnp.moveaxis(array, -1, self.axes[0]) if array.ndim else array
+
+    def unpack(self, array: Array) -> Array:
+        return jnp.moveaxis(array, self.axes[0], -1)

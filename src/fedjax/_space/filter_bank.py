@@ -14,7 +14,8 @@ from fedjax._base.pytree import pytree, static
 from fedjax._device.sharding import on_one_device
 from fedjax._equation.operator import Operator
 
-# Filtering this many neighbours in one matrix product is several times faster than `lax.conv`.
+# Filtering this many neighbours in one matrix product is several times faster than `lax.conv`:
+# on a CPU, and by its compiler's estimate on a TPU.
 _BLOCK = 4
 _SAMPLES_PER_DEGREE = 16
 

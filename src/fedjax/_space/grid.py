@@ -71,7 +71,7 @@ class Grid:
 
     @property
     def channel_axis(self) -> int:
-        return self.layout.inner_channel_axis
+        return -1 if self.frame.packs_channels_last else self.layout.batch_ndim
 
     @property
     def axes(self) -> tuple[Offset, ...]:

@@ -139,5 +139,6 @@ def _chebyshev(grid: Grid, image: Array, axis: int, taps: Numbers) -> Array:
         return (2 * tap * image + 2 * current - previous + second(current), current), None
 
     zero = jnp.zeros_like(image)
-    (current, previous), _ = lax.scan(step, (zero, zero), taps[1:], reverse=True)
+    # With two steps per turn the pair trades places without a copy.
+    (current, previous), _ = lax.scan(step, (zero, zero), taps[1:], reverse=True, unroll=2)
     return grid.stored(taps[0] * image + current - previous + second(current) / 2)
