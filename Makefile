@@ -24,7 +24,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 
 docs: $(VENV)/has-docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --clean --strict
 
 benchmark: $(VENV)/has-peers
 	$(BIN)/python experiments/benchmark/run.py

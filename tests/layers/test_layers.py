@@ -57,6 +57,18 @@ def test_the_filters_bound_holds_and_is_nearly_reached(shape, size):
     assert 0.8 < max(norms) <= 1
 
 
+def test_the_filters_have_a_second_derivative(x64):
+    apply, tree = functional(NNX["filters"](ndim=1, param_dtype=float))
+
+    @jax.jit
+    @jax.grad
+    def slope(t):
+        return apply({**tree, "kernel": tree["kernel"] + t * step}, X).var()
+
+    step, tree = randomised(tree["kernel"], 1, seed=1), randomised(tree, 1)
+    assert_close(jax.jacfwd(slope)(0.0), (slope(1e-5) - slope(-1e-5)) / 2e-5, 1e-6)
+
+
 def test_frozen_values_leave_the_parameters():
     model = fedjax.PeronaMalik([0.1, 0.3], function="charbonnier")
     assert set(functional(layer(frozen="time"))[1]) == {"log_contrast"}

@@ -51,7 +51,9 @@ def normalised(kernel: Array) -> Array:
     spectra = functools.reduce(lambda x, axis: jnp.fft.fft(x, lags[0], axis), axes, kernel)
     power = jnp.sum(spectra.real**2 + spectra.imag**2, -1)
     autocorrelation = jnp.fft.fftshift(jnp.fft.ifftn(power))
-    peak = jnp.abs(jnp.fft.fftn(autocorrelation, samples)).max()
+    sampled = jnp.fft.fftn(autocorrelation, samples)
+    # `abs` has no second derivative at frequency 0, where the power vanishes.
+    peak = jnp.sqrt(jnp.max(sampled.real**2 + sampled.imag**2) + 1e-24)
     return kernel * lax.rsqrt(peak / math.cos(math.pi / _SAMPLES_PER_DEGREE) ** len(axes) + 1e-12)
 
 
