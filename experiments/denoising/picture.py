@@ -12,7 +12,7 @@ clean = np.float32(data.camera()[70:262, 160:352] / 255)
 noisy = with_noise(clean, NOISE, np.random.default_rng(0))
 inner = np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
 
-figure, grid = plt.subplots(2, STAGES + 1, figsize=(11, 4.7), layout="constrained")
+figure, grid = plt.subplots(2, STAGES + 1, figsize=(13, 4.1), layout="constrained")
 
 
 def show(axes: plt.Axes, image: np.ndarray, title: str, colours: str = "gray") -> plt.Artist:

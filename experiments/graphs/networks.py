@@ -9,7 +9,7 @@ from jax import Array
 
 import fedjax
 
-KINDS = "learned", "fixed", "weights", "gcn"
+KINDS = "weights", "times", "fixed", "gcn"
 HIDDEN, DROPOUT = 32, 0.5
 # Diffusion is longest for this multiple of the time at which it starts.
 _HEADROOM = 1.5

@@ -3,6 +3,7 @@
 import argparse
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -85,7 +86,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, help="an .npz file; docs/graphs.md gives its format")
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--model", choices=KINDS, default="learned")
+    parser.add_argument("--model", choices=KINDS, default="weights")
     parser.add_argument("--steps", type=int, default=1200)
     parser.add_argument("--consistency", type=float, default=CONSISTENCY, help="its loss's weight")
     options = parser.parse_args(arguments)
@@ -95,7 +96,9 @@ def main(arguments: list[str] | None = None) -> None:
     recipe = options.steps, options.consistency
     times = TIMES[:1] if options.model == "gcn" else TIMES
     trainers = {time: trainer(data, options.model, time, *recipe) for time in times}
-    time = max(times, key=lambda time: trainers[time](0).validation)
+    with ThreadPoolExecutor() as pool:
+        trials = dict(zip(times, pool.map(lambda time: trainers[time](0), times), strict=True))
+    time = max(times, key=lambda time: trials[time].validation)
     if len(times) > 1:
         print(f"the first seed's validation nodes chose the time {time:g}")
     outcomes = []
