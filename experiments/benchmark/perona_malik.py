@@ -47,10 +47,8 @@ def ours(u: Any, time: float, cycles: int, method: Any = "fsi") -> Any:
 
 
 def fewest_cycles(time: float, method: str) -> int:
-    counts = range(3, 100) if method == "fsi" else range(10, 100, 2)
-    return next(
-        m for m in counts if rms(ours(U, time, m, method), converged(time)) <= GOALS[method]
-    )
+    errors = ((m, rms(ours(U, time, m, method), converged(time))) for m in range(3, 100))
+    return next(m for m, error in errors if error <= GOALS[method])
 
 
 def medpy(time: float) -> np.ndarray:

@@ -12,7 +12,7 @@ import fedjax
 
 
 class PlainCNN(nnx.Module):
-    """A small DnCNN: 3×3 convolutions that predict the noise. It is as large as the denoiser."""
+    """A small DnCNN: 3×3 convolutions that predict the noise."""
 
     def __init__(self, rngs: nnx.Rngs) -> None:
         he, zeros = nnx.initializers.he_normal(), nnx.initializers.zeros

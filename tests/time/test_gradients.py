@@ -112,7 +112,7 @@ def test_a_cycle_takes_constant_memory(n):
 
 
 def test_plain_autodiff_stores_every_step():
-    assert images_held(cycle_gradient(100, derivative="plain")) > 100
+    assert 100 < images_held(cycle_gradient(100, derivative="plain")) < 120
 
 
 def test_checkpointed_memory_grows_as_the_square_root():

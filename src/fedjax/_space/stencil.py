@@ -51,6 +51,9 @@ class Stencil(Operator):
         return cls(grid.frame.kept(weights), grid.axes, grid.frame)
 
     def __call__(self, v: Array) -> Array:
+        if not self.frame.device.is_tuned:
+            # Plain autodiff then keeps v alone, and not its difference to each neighbour.
+            return jax.checkpoint(_flow, prevent_cse=False)(self, v)
         return self.frame.device.with_gradient(_flow, _flow_gradient)(self, v)
 
     @property
