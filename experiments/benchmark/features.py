@@ -70,8 +70,10 @@ def pairs() -> dict[str, tuple[Callable[[], Any], Callable[[], Any]]]:
 
 
 def features() -> None:
-    rows = []
-    for name, pair in pairs().items():
-        times = fastest(dict(enumerate(pair)), budget=1)
-        rows.append([name, *map(milliseconds, times.values()), f"{times[0] / times[1]:.2f}×"])
+    # All rows take turns, since a shared host's slow spells would outlast any one of them.
+    calls, rows = pairs(), []
+    best = fastest({call: call for pair in calls.values() for call in pair}, budget=40)
+    for name, pair in calls.items():
+        times = [best[call] for call in pair]
+        rows.append([name, *map(milliseconds, times), f"{times[0] / times[1]:.2f}×"])
     table("Features, 512² and time 50", ["", "time", "neighbour's time", "ratio"], rows)

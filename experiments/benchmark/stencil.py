@@ -32,7 +32,7 @@ def sizes() -> None:
             "floor": functools.partial(handwritten.stream, u.copy(), -g, g, STEPS),
         }
         assert rms(calls["fedjax"](), calls["Numba"]()) < 1e-5
-        times = fastest(calls)
+        times = fastest(calls, budget=10)
         nanoseconds = [f"{1e9 * t / STEPS / math.prod(shape):.2f}" for t in times.values()]
         name = f"{shape[0]}{'²' if len(shape) == 2 else '³'}"
         rows.append([name, *nanoseconds, f"{times['fedjax'] / times['Numba']:.2f}×"])
