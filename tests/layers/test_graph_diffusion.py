@@ -63,6 +63,9 @@ def test_linen_has_the_same_tree_and_result():
     assert parameters.keys() == functional(layer)[1].keys()
     nnx.update(layer.diffusivity.layers[0], parameters["diffusivity"]["layers_0"])
     assert_close(twin.apply({"params": parameters}, X, graph), layer(X, graph), 1e-6)
+    for module in layer, twin.bind({"params": parameters}):
+        assert_close(module.current_time(), TIME, 1e-6)
+        assert np.allclose(module.current_fidelity(), 0.3)
 
 
 def test_a_time_for_each_sample():
