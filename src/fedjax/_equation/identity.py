@@ -45,8 +45,9 @@ def _program(jaxpr: Jaxpr, differentiable: bool) -> Hashable:
 
 def _parameter(value: object, differentiable: bool) -> Hashable:
     if isinstance(value, ClosedJaxpr | Jaxpr):
+        jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
         constants = _parameter(getattr(value, "consts", ()), differentiable)
-        return _program(getattr(value, "jaxpr", value), differentiable), constants
+        return _program(jaxpr, differentiable), constants
     if isinstance(value, tuple | list):
         return type(value), *(_parameter(part, differentiable) for part in value)
     if isinstance(value, np.ndarray | np.generic | float):
