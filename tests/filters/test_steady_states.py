@@ -10,6 +10,8 @@ from scipy.sparse.linalg import spsolve
 from skimage import data
 
 import fedjax
+from fedjax._device.frame import Frame
+from fedjax._space.window import window_for
 
 B = 0.05 * np.eye(12) - laplacian(12)
 U, KNOWN = random(5, 6), random(5, 6, seed=7) > 0.6
@@ -154,10 +156,14 @@ def test_very_unequal_spacing(optimised):
     assert_close(fedjax.inpaint(u, known, spacing=(1, 1000)), expected, 1e-3)
 
 
-@pytest.mark.parametrize("corner", [(0, 0), (20, 30), (58, 70)])
-def test_a_small_hole_with_a_concrete_or_a_traced_mask(corner):
-    u, known = random(64, 76), np.ones((64, 76), bool)
-    known[corner[0] : corner[0] + 6, corner[1] : corner[1] + 6] = False
+@pytest.mark.parametrize(
+    ("corner", "width"), [((0, 0), 6), ((20, 30), 6), ((178, 194), 6), ((20, 30), 70)]
+)
+def test_a_small_hole_with_a_concrete_or_a_traced_mask(corner, width):
+    # Enough pixels for a solve in a window. The widest hole is beyond a traced mask's window.
+    u, known = random(184, 200), np.ones((184, 200), bool)
+    known[corner[0] : corner[0] + 6, corner[1] : corner[1] + width] = False
+    assert window_for(~known[None], Frame(u.shape, (False, False), False)) is not None
     rows, columns = (sparse.csr_array(ref.Grid((size,)).isotropic(1)) for size in u.shape)
     matrix, free = sparse.kronsum(columns, rows, "csr"), ~known.ravel()
     expected = spsolve(matrix[free][:, free], -matrix[free][:, ~free] @ u[known])
