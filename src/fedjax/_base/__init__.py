@@ -1,1 +1,1 @@
-"""Input checks, type names and pytrees, which every other package uses."""
+"""Input checks, type names, pytrees and array helpers, which every other package uses."""

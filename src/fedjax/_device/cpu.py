@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from fedjax._base.arrays import is_fixed
 from fedjax._base.types import Function, Index, Tree
 from fedjax._device.device import Accelerator, Device, Loop, turn
 from fedjax._device.frame import Frame
@@ -84,12 +85,12 @@ class Cpu(ShardedCpu):
         return wrapped
 
     def frame(self, plain: Frame, reach: int) -> Frame:
-        return packed(plain, reach) if _is_static(plain.shape) else plain
+        return packed(plain, reach) if is_fixed(plain.shape) else plain
 
     def map(self, function: Function, axes: Sequence[int | None], *operands: Array) -> list[Array]:
         """Take each group of samples through the whole function while it is in the cache."""
         mapped, first = jax.vmap(function, tuple(axes)), operands[0]
-        if not _is_static(first.shape) or first.nbytes <= GROUP_BYTES:
+        if not is_fixed(first.shape) or first.nbytes <= GROUP_BYTES:
             return mapped(*operands)
         # A gradient holds some 25 arrays for each sample of a group, so keep the group small.
         size = max(min(GROUP_BYTES * len(first) // first.nbytes, len(first) // 8), 1)
@@ -107,7 +108,7 @@ class Cpu(ShardedCpu):
 
     def turns(self, loop: Loop, constants: Tree, carry: Tree) -> Tree:
         state = jax.tree.leaves(carry)[0]
-        if loop.halo is None or not _is_static(state.shape):
+        if loop.halo is None or not is_fixed(state.shape):
             return _turns(loop, constants, carry, *loop.active_turns)
         # One more array than is passed in, for the result of a step.
         arrays = 1 + sum(
@@ -180,8 +181,3 @@ def _cut(tree: Tree, start: Index, size: int, axis: int) -> Tree:
         return array if whole else lax.dynamic_slice_in_dim(array, start, size, axis)
 
     return jax.tree.map(cut, tree)
-
-
-def _is_static(shape: tuple[int, ...]) -> bool:
-    """Whether no size is symbolic, as in an export."""
-    return all(isinstance(size, int) for size in shape)

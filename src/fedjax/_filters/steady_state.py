@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from fedjax._base.arrays import is_fixed
 from fedjax._base.types import Tree
 from fedjax._device.sharding import automatic
 from fedjax._equation.equation import System
@@ -106,7 +107,7 @@ def _restricted(stencil: Stencil, free: Array, data: Array) -> tuple[Jacobi, Arr
 def _cascade(grid: Grid, data: Array, known: Array, steps: int, level: int = 0) -> Array:
     """A first guess by homogeneous diffusion: each grid runs a cycle from the next coarser."""
     sizes, guess = grid.layout.padded, data
-    if level < _LEVELS and all(isinstance(n, int) for n in sizes) and max(sizes) > _COARSEST:
+    if level < _LEVELS and is_fixed(sizes) and max(sizes) > _COARSEST:
         count = pyramid.block_sums(grid, known.astype(data.dtype))
         means = pyramid.block_sums(grid, data) / jnp.maximum(count, 1)
         coarse = _cascade(pyramid.coarser(grid), means, count > 0, 2 * steps, level + 1)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from fedjax._base import checks
+from fedjax._base.arrays import added
 from fedjax._base.pytree import is_number, pytree, replaced, static, static_if
 from fedjax._base.types import Numbers
 from fedjax._models import conductance
@@ -75,8 +76,7 @@ class PeronaMalik(Adaptive):
         def ratios(grid: Grid, image: Array, scale: Array) -> list[Array]:
             if self.gradient == "directional":
                 return [jnp.square(scale * slope) for slope in grid.slopes(image)]
-            first, *others = (jnp.square(scale * slope) for slope in grid.gradient(image))
-            return [sum(others, first)]
+            return [added([jnp.square(scale * slope) for slope in grid.gradient(image)])]
 
         image = gaussian(grid.under(image), image, self.presmooth)
         g = [

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from fedjax._base.arrays import added
 from fedjax._base.pytree import pytree, replaced, static
 from fedjax._base.types import Function, Numbers, Offset, Tree
 from fedjax._device.device import Device
@@ -170,7 +171,7 @@ class Grid:
             grid = replaced(self, valid=jax.tree.map(cut, self.valid))
             return terms(grid, *map(cut, arrays))
 
-        return [sum(parts[1:], parts[0]) for parts in zip(*map(of, range(channels)), strict=True)]
+        return [added(parts) for parts in zip(*map(of, range(channels)), strict=True)]
 
     def guard(self, value: Array, ok: Array, message: str) -> Array:
         """`value`, with NaN in each sample where `ok` fails at a valid pixel."""

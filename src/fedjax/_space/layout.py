@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from fedjax._base import checks
+from fedjax._base.arrays import is_fixed
 from fedjax._base.types import Numbers
 
 # From so many channels, they fill the vector units themselves.
@@ -36,7 +37,7 @@ class Layout:
     def for_speed(self) -> "Layout":
         """This layout, with many channels left where they are."""
         sizes = self.channels, *self.spatial
-        stay = self.channel_axis == len(self.shape) - 1 and all(isinstance(n, int) for n in sizes)
+        stay = self.channel_axis == len(self.shape) - 1 and is_fixed(sizes)
         stay = stay and self.channels >= _MANY_CHANNELS and math.prod(sizes) <= _MAX_SAMPLE
         return dataclasses.replace(self, channels_last=stay)
 

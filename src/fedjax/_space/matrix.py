@@ -114,8 +114,8 @@ def _floating(name: str, entries: Numbers) -> Numbers:
     return entries.astype(checks.working_dtype(entries.dtype), copy=False)
 
 
-def require_symmetric(name: str, matrix: Dense | Sparse) -> Dense | Sparse:
-    """Refuse a concrete matrix that is not finite and symmetric; return it in NumPy arrays."""
+def require_symmetric(name: str, matrix: Dense | Sparse) -> None:
+    """Refuse a concrete matrix that is not finite and symmetric."""
     matrix = jax.tree.map(np.asarray, matrix)
     checks.require_finite(name, matrix.entries, "Replace those entries.")
     asymmetry = matrix.asymmetry()
@@ -125,4 +125,3 @@ def require_symmetric(name: str, matrix: Dense | Sparse) -> Dense | Sparse:
             "For M⁻¹K, as on a mesh, pass the symmetric K, and the diagonal of M as mass= in "
             "evolve or trajectory. For a random walk, pass GraphLaplacian(normalize='random_walk')."
         )
-    return matrix

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array
 
 from fedjax._base import checks
+from fedjax._base.arrays import added
 from fedjax._base.pytree import pytree
 from fedjax._base.types import Numbers
 from fedjax._equation.operator import Operator
@@ -50,8 +51,7 @@ class Neighbours(Operator):
             pairs = zip(
                 self.weights[:, columns].astype(v.dtype), self.others[:, columns], strict=True
             )
-            first, *rest = (along_rows(w, v) * (at(others) - own) for w, others in pairs)
-            return sum(rest, first)
+            return added([along_rows(w, v) * (at(others) - own) for w, others in pairs])
 
         result = flow(v, slice(len(v)))
         if not len(self.owners):

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from fedjax._base import checks
+from fedjax._base.arrays import added
 from fedjax._base.pytree import is_number
 from fedjax._base.types import Numbers
 from fedjax._device.frame import Frame
@@ -97,8 +98,7 @@ def _convolve(frame: Frame, axis: int, image: Array, taps: Numbers) -> Array:
         return [at[radius], *(at[radius + k] + at[radius - k] for k in range(1, radius + 1))]
 
     def convolve(image: Array, taps: Array) -> Array:
-        first, *rest = (taps[k] * pair for k, pair in enumerate(pairs(image)))
-        return frame.device.stored(sum(rest, first))
+        return frame.device.stored(added([taps[k] * pair for k, pair in enumerate(pairs(image))]))
 
     def backward(arguments: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
         image, taps = arguments  # The filter is its own transpose.

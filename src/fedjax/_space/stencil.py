@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from fedjax._base.arrays import added
 from fedjax._base.pytree import pytree, replaced, static
 from fedjax._base.types import Offset
 from fedjax._device.device import Device
@@ -100,7 +101,7 @@ class Stencil(Operator):
     def absolute_degree(self) -> Array:
         """Σ |w| over each pixel's links: with it as D, ρ(D⁻¹A) ≤ 2 for weights of any sign."""
         terms = [abs(w) + self.frame.shift(abs(w), opposite(offset)) for offset, w in self.links]
-        return sum(terms[1:], terms[0])
+        return added(terms)
 
 
 def _flow(stencil: Stencil, v: Array) -> Array:
@@ -110,7 +111,7 @@ def _flow(stencil: Stencil, v: Array) -> Array:
     for offset, weight in stencil.links:
         back = opposite(offset)
         terms += [weight * (shift(v, offset) - v), shift(weight, back) * (shift(v, back) - v)]
-    return stencil.frame.trimmed(sum(terms[1:], terms[0]))
+    return stencil.frame.trimmed(added(terms))
 
 
 def _flow_gradient(arguments: tuple[Stencil, Array], q: Array) -> tuple[Stencil, Array]:

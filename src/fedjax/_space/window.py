@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from fedjax._base import checks
+from fedjax._base.arrays import is_fixed
 from fedjax._base.pytree import replaced
 from fedjax._base.types import Function, Numbers, Tree
 from fedjax._device.frame import Frame
@@ -24,7 +25,7 @@ _GRAIN = 16
 
 def window_for(free: Numbers, frame: Frame) -> tuple[Shape, bool] | None:
     """A window's shape, and whether it is sure to hold the free pixels. A traced mask may fit."""
-    if not all(isinstance(n, int) for n in frame.shape) or math.prod(frame.shape) < _MIN_PIXELS:
+    if not is_fixed(frame.shape) or math.prod(frame.shape) < _MIN_PIXELS:
         return None
     known = checks.is_readable(free)
     wanted = [last - first + 3 for first, last in _extents(free)] if known else None

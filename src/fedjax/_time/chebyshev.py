@@ -11,6 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 from jaxtyping import Array
 
+from fedjax._base.arrays import added
 from fedjax._base.pytree import pytree
 from fedjax._base.types import Index, Numbers, Tree
 from fedjax._device.device import Device
@@ -56,8 +57,7 @@ class Chebyshev(Recurrence):
             return state if self.steps <= _MAX_PLAIN_STEPS else (state[0], state[0] - state[1])
 
         def tally(_: System, state: Pair, k: Index, depth: int) -> Array:
-            first, *others = (self.drive[k - age] * pair(state)[age] for age in range(depth))
-            return sum(others, first)
+            return added([self.drive[k - age] * pair(state)[age] for age in range(depth)])
 
         loop, start = self.loop(device, system, idle)._replace(tally=tally), (u, u)
         if self.steps > _MAX_PLAIN_STEPS:

@@ -12,13 +12,17 @@ from fedjax._device.device import scan
 _SINGLE_LEVEL = 12
 
 
-def segment_length(count: int) -> int:
+def _segment_length(count: int) -> int:
     return 1 if count <= _SINGLE_LEVEL else math.ceil(math.sqrt(count))
+
+
+def segment_count(count: int) -> int:
+    return math.ceil(count / _segment_length(count))
 
 
 def segments(body: Function, count: int) -> tuple[Function, int]:
     """The same loop as fewer and longer runs, and their number. A gradient stores one at a time."""
-    length = segment_length(count)
+    length = _segment_length(count)
 
     def within_count(carry: Tree, index: Index) -> Tree:
         return lax.cond(index < count, body, lambda carry, _: carry, carry, index)
@@ -27,7 +31,7 @@ def segments(body: Function, count: int) -> tuple[Function, int]:
         step = recomputed(within_count if count % length else body)
         return scan(lambda carry, index: step(carry, number * length + index), carry, length)
 
-    return segment if length > 1 else body, math.ceil(count / length)
+    return segment if length > 1 else body, segment_count(count)
 
 
 def recomputed(function: Function) -> Function:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from fedjax._base.arrays import added
 from fedjax._base.types import Function, Numbers, Tree
 from fedjax._device.call import tuned
 from fedjax._device.device import Device
@@ -130,11 +131,11 @@ def _iterate(
     def cycle(state: _State) -> _State:
         changes = device.stored([precondition(residual) for residual in state.residuals])
         energy = _dot(state.residuals, changes)
-        directions = device.stored(_added(changes, energy / state.energy, state.directions))
+        directions = device.stored(_moved(changes, energy / state.energy, state.directions))
         responses = device.stored([operator(direction) for direction in directions])
         length = -energy / _dot(directions, responses)
-        values = _added(state.values, length, directions)
-        residuals = _added(state.residuals, length, responses)
+        values = _moved(state.values, length, directions)
+        residuals = _moved(state.residuals, length, responses)
         return _State(values, residuals, directions, energy, state.cycles + 1)
 
     def restarted(values: list[Array], cycles: Array) -> _State:
@@ -157,13 +158,12 @@ def _iterate(
     return storage.unpack(last.values[0]), (last.cycles, is_met(last).astype(b.dtype))
 
 
-def _added(arrays: list[Array], factor: Array, others: list[Array]) -> list[Array]:
+def _moved(arrays: list[Array], factor: Array, others: list[Array]) -> list[Array]:
     return [x + factor * y for x, y in zip(arrays, others, strict=True)]
 
 
 def _dot(arrays: list[Array], others: list[Array]) -> Array:
-    first, *rest = (jnp.sum(x * y) for x, y in zip(arrays, others, strict=True))
-    return sum(rest, first)
+    return added([jnp.sum(x * y) for x, y in zip(arrays, others, strict=True)])
 
 
 def judge(

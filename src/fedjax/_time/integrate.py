@@ -10,7 +10,7 @@ from fedjax._device.call import replayed, tuned
 from fedjax._device.device import Device, scan
 from fedjax._equation.closure import closures_in
 from fedjax._equation.equation import Equation, Refreshed, System
-from fedjax._time.checkpoint import recomputed, segments
+from fedjax._time.checkpoint import recomputed, segment_count, segments
 from fedjax._time.plan import Schedule
 
 Parameters = tuple[Equation, Array, Schedule]
@@ -24,7 +24,7 @@ def integrate(equation: Equation, u: Array, time: Array, schedule: Schedule) -> 
     if schedule.has_shortcut:
         memo = []
     elif schedule.cycles > 1:
-        memo = [(segments(advance, schedule.cycles)[1], *u.shape)]
+        memo = [(segment_count(schedule.cycles), *u.shape)]
     else:
         memo = [] if schedule.table.reversal is None else [u.shape] * 2
     return replayed(advance, _record, _replay, memo)(u, parameters)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from fedjax._base.arrays import added
 from fedjax._base.pytree import chosen, pytree, static
 from fedjax._base.types import Index, Tree
 from fedjax._device.device import Device, Loop
@@ -91,7 +92,7 @@ def _pull_back(device: Device, tape: _Tape, last: Pair, cotangent: Array) -> tup
             (bars,) = jax.vjp(lambda x: others(x).rate(p), widened(leaves, p))[1](q)
             return [weight[n - 1 - j + age].astype(bar.dtype) * bar for bar in bars]
 
-        return [sum(parts[1:], parts[0]) for parts in zip(*map(terms, range(depth)), strict=True)]
+        return [added(parts) for parts in zip(*map(terms, range(depth)), strict=True)]
 
     level: Array | float = 0.0
     if n > _MAX_UNLEVELLED_STEPS and tape.system.source is None:

@@ -42,8 +42,9 @@ class Layer(nn.Module):
     @nn.compact
     def _parameters(self, x: ArrayLike) -> dict[str, Array]:
         features = checked_input(checks.data("x", x)[0], self.ndim, None).shape[-1]
-        self._layer().check(modules=())
-        return created(self, self._layer().initial(features), self.param_dtype)
+        layer = self._layer()
+        layer.check(modules=())
+        return created(self, layer.initial(features), self.param_dtype)
 
     def current_time(self) -> Array:
         """The diffusion time that the parameters stand for."""
