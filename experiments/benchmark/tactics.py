@@ -9,8 +9,8 @@ from stencil import cycle
 from training import as_function, trained
 
 import fedjax
-from fedjax._device import cpu
-from fedjax._device.device import Accelerator, Device
+from fedjax._backend import cpu
+from fedjax._backend.backend import Accelerator, Backend
 
 
 def tactics() -> None:
@@ -23,12 +23,17 @@ def tactics() -> None:
         "FSI at 512²": (diffusion(**DIRECTIONAL), U),
     }
     without = {
-        "Fences": ("the layer's gradient", cpu.ShardedCpu, "stored", Device.stored),
-        "Kernels apart": ("the layer's gradient", cpu.ShardedCpu, "apart", Device.apart),
-        "Groups of samples": ("the layer's gradient", cpu.Cpu, "map", Device.map),
-        "Packed frames": ("a 512² cycle", cpu.Cpu, "frame", Device.frame),
-        "Two steps per turn": ("a 512² cycle", Accelerator, "loop", Device.loop),
-        "Threads": ("FSI at 512²", cpu.Cpu, "threaded", Device.threaded),
+        "Fences": ("the layer's gradient", cpu.ShardedCpu, "materialize", Backend.materialize),
+        "Kernels apart": (
+            "the layer's gradient",
+            cpu.ShardedCpu,
+            "prevent_cse",
+            Backend.prevent_cse,
+        ),
+        "Groups of samples": ("the layer's gradient", cpu.Cpu, "map", Backend.map),
+        "Packed frames": ("a 512² cycle", cpu.Cpu, "packing", Backend.packing),
+        "Two steps per turn": ("a 512² cycle", Accelerator, "loop", Backend.loop),
+        "Threads": ("FSI at 512²", cpu.Cpu, "threaded", Backend.threaded),
         "Strips": ("a 4096² cycle", cpu, "BLOCK_BYTES", 1 << 40),
     }
     rows = []

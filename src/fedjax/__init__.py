@@ -6,21 +6,21 @@ The Flax layers are in `fedjax.nnx` and `fedjax.linen`, which load on first use.
 import importlib
 from types import ModuleType
 
-from fedjax._filters.contrast import estimate_contrast
-from fedjax._filters.diffuse import diffuse
-from fedjax._filters.evolve import evolve, trajectory
-from fedjax._filters.fast_jacobi import fast_jacobi
-from fedjax._filters.inpaint import inpaint
-from fedjax._filters.operators import Nonlinear
-from fedjax._filters.scale_space import scale_space
+from fedjax._api.contrast import estimate_contrast
+from fedjax._api.diffuse import diffuse
+from fedjax._api.evolve import evolve, trajectory
+from fedjax._api.fast_jacobi import fast_jacobi
+from fedjax._api.inpaint import inpaint
+from fedjax._api.scale_space import scale_space
 from fedjax._models.coherence_enhancing import CoherenceEnhancing
 from fedjax._models.custom import Model
 from fedjax._models.edge_enhancing import EdgeEnhancing
 from fedjax._models.fields import LinkWeights, Tensor
 from fedjax._models.perona_malik import PeronaMalik
+from fedjax._problem.operators import Nonlinear
 from fedjax._space.graph import GraphLaplacian
 from fedjax._time.conjugate import Solution
-from fedjax._time.schedule import cycle_length, cycle_time, step_sizes
+from fedjax._time.step_sizes import cycle_length, cycle_time, step_sizes
 
 __all__ = [
     "CoherenceEnhancing",

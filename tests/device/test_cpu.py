@@ -7,8 +7,8 @@ from cases import gram, random
 from helpers import assert_close
 
 import fedjax
-from fedjax._device import call, cpu
-from fedjax._device.device import Accelerator
+from fedjax._backend import call, cpu
+from fedjax._backend.backend import Accelerator
 
 ON_ONE_CPU = [device.platform for device in jax.devices()] == ["cpu"]
 

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve
 from skimage import data
 
 import fedjax
-from fedjax._device.frame import Frame
+from fedjax._backend.packing import GridPacking
 from fedjax._space.window import window_for
 
 B = 0.05 * np.eye(12) - laplacian(12)
@@ -163,7 +163,7 @@ def test_a_small_hole_with_a_concrete_or_a_traced_mask(corner, width):
     # Enough pixels for a solve in a window. The widest hole is beyond a traced mask's window.
     u, known = random(184, 200), np.ones((184, 200), bool)
     known[corner[0] : corner[0] + 6, corner[1] : corner[1] + width] = False
-    assert window_for(~known[None], Frame(u.shape, (False, False), False)) is not None
+    assert window_for(~known[None], GridPacking(u.shape, (False, False), False)) is not None
     rows, columns = (sparse.csr_array(ref.Grid((size,)).isotropic(1)) for size in u.shape)
     matrix, free = sparse.kronsum(columns, rows, "csr"), ~known.ravel()
     expected = spsolve(matrix[free][:, free], -matrix[free][:, ~free] @ u[known])

@@ -2,7 +2,17 @@ import re
 
 from helpers import ROOT, run_python
 
-LAYERS = ["_base", "_device", "_equation", "_time", "_space", "_models", "_filters", "_layers"]
+LAYERS = [
+    "_core",
+    "_backend",
+    "_equation",
+    "_time",
+    "_space",
+    "_models",
+    "_problem",
+    "_api",
+    "_layers",
+]
 
 
 def test_importing_loads_no_flax_and_changes_no_setting():

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from transformations.subjects import draw_subject
 
-from fedjax._device import call, cpu
-from fedjax._device.device import Accelerator
+from fedjax._backend import call, cpu
+from fedjax._backend.backend import Accelerator
 
 # Each transformation maps `ours(u, p)`, its twin `loops(u, p)` and their arguments to new ones.
 

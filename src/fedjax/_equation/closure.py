@@ -9,11 +9,11 @@ from collections.abc import Callable, Hashable
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from fedjax._base.pytree import pytree, static
-from fedjax._base.types import Numbers, Tree
-from fedjax._device.sharding import as_traced
+from fedjax._backend.sharding import with_explicit_sharding
+from fedjax._core.pytree import pytree, static
+from fedjax._core.types import Numbers
 from fedjax._equation.identity import identity_of
 
 
@@ -21,7 +21,7 @@ from fedjax._equation.identity import identity_of
 class _Program:
     identity: Hashable = dataclasses.field(repr=False)
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
-    result: Tree = dataclasses.field(compare=False)
+    result: PyTree = dataclasses.field(compare=False)
 
 
 @pytree
@@ -32,7 +32,7 @@ class Closure:
     program: _Program = static()
 
     @classmethod
-    def trace(cls, name: str, function: Callable[[Array], Tree], argument: Numbers) -> "Closure":
+    def trace(cls, name: str, function: Callable[[Array], PyTree], argument: Numbers) -> "Closure":
         """Trace `function`, which came as the argument `name`, for arrays like `argument`."""
         try:
             # JAX caches traces by function, and would miss a captured array that was rebound.
@@ -49,7 +49,7 @@ class Closure:
         return cls(list(closed.consts), _Program(identity, jaxpr, result))
 
     @property
-    def result(self) -> Tree:
+    def result(self) -> PyTree:
         """What the function returns, with shapes and types in place of arrays."""
         return self.program.result
 
@@ -58,13 +58,13 @@ class Closure:
         """Whether it names an axis of `vmap`, or has a callback."""
         return bool(self.program.jaxpr.effects)
 
-    def __call__(self, argument: Array) -> Tree:
+    def __call__(self, argument: Array) -> PyTree:
         program = ClosedJaxpr(self.program.jaxpr, [])
-        evaluate = as_traced(jaxpr_as_fun(program), tuple(program.in_avals))
+        evaluate = with_explicit_sharding(jaxpr_as_fun(program), tuple(program.in_avals))
         leaves = evaluate(*self.captured, argument)
         return jax.tree.unflatten(jax.tree.structure(self.result), leaves)
 
 
-def closures_in(tree: Tree) -> list[Closure]:
+def closures_in(tree: PyTree) -> list[Closure]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Closure))
     return [node for node in nodes if isinstance(node, Closure)]

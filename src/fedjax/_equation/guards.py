@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fedjax._base.types import Numbers
-from fedjax._device.call import reported
+from fedjax._backend.call import reported
+from fedjax._core.types import Numbers
 
 
 def guard(value: Array, ok: Numbers, message: str, batch_ndim: int = 0) -> Array:

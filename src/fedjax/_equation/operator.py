@@ -3,9 +3,9 @@
 import jax
 from jaxtyping import Array
 
-from fedjax._base.pytree import pytree, replaced
-from fedjax._device.device import Device
-from fedjax._device.frame import Storage
+from fedjax._backend.backend import Backend
+from fedjax._backend.packing import Packing
+from fedjax._core.pytree import pytree, replaced
 from fedjax._equation.closure import Closure
 
 
@@ -29,11 +29,11 @@ class Operator:
         """Loops up to this length are written out, so that the compiler can share their work."""
         return 0
 
-    def placed(self, device: Device) -> tuple["Operator", Storage]:
+    def for_backend(self, backend: Backend) -> tuple["Operator", Packing]:
         """This operator for `device`, and the form in which it takes arrays there."""
-        return self, Storage()
+        return self, Packing()
 
-    def stored(self) -> "Operator":
+    def materialize(self) -> "Operator":
         """This operator, with what was just computed for it written to memory."""
         return self
 
@@ -54,7 +54,7 @@ class Operator:
         """The weights of the norm that A never raises, if that is not the plain one."""
         return None
 
-    def level(self, v: Array) -> Array | float:
+    def constant_part(self, v: Array) -> Array | float:
         """A part of `v` that Aᵀ and its derivative ignore. A long loop rounds less without it."""
         return 0.0
 
@@ -85,8 +85,8 @@ class _Wrapper(Operator):
     def unrolled_steps(self) -> int:
         return self.inner.unrolled_steps
 
-    def stored(self) -> Operator:
-        return replaced(self, inner=self.inner.stored())
+    def materialize(self) -> Operator:
+        return replaced(self, inner=self.inner.materialize())
 
 
 @pytree
@@ -103,7 +103,7 @@ class RowScaled(_Wrapper):
 
 
 @pytree
-class Massive(RowScaled):
+class WithMass(RowScaled):
     """M⁻¹ A, for a diagonal M whose inverse is the factor."""
 
     @property

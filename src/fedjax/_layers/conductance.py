@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks
+from fedjax._core import checks
 from fedjax._layers.learned import Parameters
 
 _MAX_RATIO, _MAX_LOG_GAIN = 1e15, 30.0

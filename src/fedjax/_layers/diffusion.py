@@ -7,10 +7,9 @@ from collections.abc import Collection
 import jax
 import numpy as np
 
-from fedjax._base import checks
-from fedjax._base.pytree import replaced
-from fedjax._base.types import Numbers, Unchecked
-from fedjax._filters.problem import Problem
+from fedjax._core import checks
+from fedjax._core.pytree import replaced
+from fedjax._core.types import Numbers, Unchecked
 from fedjax._layers.frozen import warn_of_array, warn_of_hidden_modules
 from fedjax._layers.learned import Learned, Parameters, for_each
 from fedjax._layers.modules import attributes, purified
@@ -19,6 +18,7 @@ from fedjax._models.custom import Model
 from fedjax._models.fields import LinkWeights, Tensor
 from fedjax._models.model import GridModel
 from fedjax._models.perona_malik import PeronaMalik
+from fedjax._problem.problem import Problem
 from fedjax._space.smoothing import MAX_TRACED_SIGMA
 
 # Between the noise in a photograph and the gradients of unit-variance features.

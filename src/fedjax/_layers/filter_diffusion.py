@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fedjax._base import checks
-from fedjax._base.types import Numbers, Unchecked
-from fedjax._device.sharding import automatic
-from fedjax._filters.problem import Problem
+from fedjax._backend.sharding import with_auto_sharding
+from fedjax._core import checks
+from fedjax._core.types import Numbers, Unchecked
 from fedjax._layers.frozen import warn_of_hidden_modules
 from fedjax._layers.learned import Learned, Parameters, unit_interval
 from fedjax._layers.settings import Call, Purify, Settings, warn_of_pairing
 from fedjax._models.filter_bank import FilterBank
+from fedjax._problem.problem import Problem
 from fedjax._space.filter_bank import correlate, cosine_filters, normalised
 from fedjax._space.grid import Grid
 
@@ -83,8 +83,8 @@ class FilterLayer:
             return FilterBank(kernel, given=g)
 
         def responses(image: Array) -> Array:
-            grid = problem.grid.under(problem.seen.inward(image))
-            grid = Grid.of(problem.seen, grid.spacing, grid.frame.periodic, grid.valid)
+            grid = problem.grid.for_channels_of(problem.seen.to_internal(image))
+            grid = Grid.of(problem.seen, grid.spacing, grid.packing.periodic, grid.valid)
             return _responses(parameters["kernel"], image, grid)
 
         given = self.predictor if call.diffusivity is None else call.diffusivity
@@ -101,17 +101,17 @@ class FilterLayer:
 
 @functools.partial(jax.jit, static_argnames="dtype")
 def _normalised(kernel: Array, dtype: np.dtype) -> Array:
-    return automatic(lambda kernel: normalised(kernel.astype(dtype)), kernel, like=kernel)
+    return with_auto_sharding(lambda kernel: normalised(kernel.astype(dtype)), kernel, like=kernel)
 
 
 @jax.jit
 def _responses(kernel: Array, x: Array, grid: Grid) -> Array:
     def run(kernel: Array, x: Array, grid: Grid) -> Array:
         layout, dtype = grid.layout, checks.working_dtype(x.dtype)
-        image = grid.state(x.astype(dtype))
-        responses = correlate(image, normalised(kernel.astype(dtype)), grid.frame.periodic)
+        image = grid.internal_state(x.astype(dtype))
+        responses = correlate(image, normalised(kernel.astype(dtype)), grid.packing.periodic)
         responses = jnp.where(grid.whole_windows(len(kernel) // 2)[..., None], responses, 0)
-        responses = jnp.moveaxis(layout.cropped(responses), layout.batch_ndim, -2)
+        responses = jnp.moveaxis(layout.without_ghost_cells(responses), layout.batch_ndim, -2)
         return responses.reshape(*responses.shape[:-2], -1)
 
-    return automatic(run, kernel, x, grid, like=x).astype(x.dtype)
+    return with_auto_sharding(run, kernel, x, grid, like=x).astype(x.dtype)

@@ -7,7 +7,7 @@ from types import CellType
 
 import jax
 
-from fedjax._base import checks
+from fedjax._core import checks
 
 _DEPTH = 4
 

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fedjax._base import checks
-from fedjax._base.pytree import replaced
-from fedjax._base.types import Function, Numbers, Unchecked
+from fedjax._core import checks
+from fedjax._core.pytree import replaced
+from fedjax._core.types import Function, Numbers, Unchecked
 from fedjax._equation import guards
-from fedjax._filters.bounds import Bounded
-from fedjax._filters.evolution import Evolution
 from fedjax._layers.learned import Learned, Parameters, for_each, unit_interval
 from fedjax._layers.settings import Timing
+from fedjax._problem.bounds import Bounded
+from fedjax._problem.evolution import Evolution
 from fedjax._space.graph import GraphLaplacian, degrees
-from fedjax._time.plan import Stepping
+from fedjax._time.plan import StepOptions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +72,7 @@ class GraphSettings(Timing):
         def one(x: Array, edges: Numbers, weights: Numbers, time: Array) -> Array:
             own = replaced(graph, edges=graph.edges if edges is None else edges, weights=weights)
             evolution = Evolution.pose(
-                own, x, tau_max, None, None, Stepping(tolerance=self.tolerance)
+                own, x, tau_max, None, None, StepOptions(tolerance=self.tolerance)
             )
             if fidelity is not None:
                 evolution = evolution.pulled(Bounded(fidelity, self.max_fidelity))

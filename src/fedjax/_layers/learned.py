@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fedjax._base import checks
-from fedjax._base.types import Numbers
+from fedjax._core import checks
+from fedjax._core.types import Numbers
 
 Parameters = Mapping[str, Array]
 

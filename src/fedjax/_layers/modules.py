@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fedjax._base import checks
-from fedjax._base.pytree import replaced
-from fedjax._base.types import Function, Numbers, Unchecked
-from fedjax._filters.problem import Problem
+from fedjax._core import checks
+from fedjax._core.pytree import replaced
+from fedjax._core.types import Function, Numbers, Unchecked
 from fedjax._layers.learned import unit_interval
 from fedjax._layers.settings import Purify
 from fedjax._models.custom import Model
 from fedjax._models.fields import Field, LinkWeights, Tensor
 from fedjax._models.model import GridModel
+from fedjax._problem.problem import Problem
 
 BATCH_STATISTICS = "function must act on each r alone, so it cannot have batch statistics."
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._base import checks
-from fedjax._base.types import Function, Numbers, Unchecked
-from fedjax._device.sharding import automatic
+from fedjax._backend.sharding import with_auto_sharding
+from fedjax._core import checks
+from fedjax._core.types import Function, Numbers, Unchecked
 from fedjax._layers.learned import Parameters
 from fedjax._layers.settings import checked_input
 from fedjax._models.fields import Field, LinkWeights, Tensor
@@ -78,7 +78,7 @@ def _predict(network: Network, parameters: Parameters, x: Array) -> Array:
         y = jnp.nan_to_num(y.reshape(*x.shape[:-1], -1))
         return _tensor(y, network.ndim) if network.output == "tensor" else jax.nn.sigmoid(y)
 
-    return automatic(run, parameters, x, like=x)
+    return with_auto_sharding(run, parameters, x, like=x)
 
 
 def _convolved(x: Array, kernel: Array) -> Array:

@@ -9,16 +9,16 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from fedjax._base import checks
-from fedjax._base.types import Function, Numbers, Unchecked
-from fedjax._filters.advance import advance
-from fedjax._filters.bounds import Bounded
-from fedjax._filters.problem import Problem
+from fedjax._core import checks
+from fedjax._core.types import Function, Numbers, Unchecked
 from fedjax._layers.learned import Learned, Parameters, for_each
-from fedjax._space.domain import checked_boundary, checked_spacing, grid_of
+from fedjax._problem.advance import advance
+from fedjax._problem.bounds import Bounded
+from fedjax._problem.problem import Problem
+from fedjax._space.domain import checked_boundary, checked_grid, checked_spacing
 from fedjax._space.grid import Boundary, Grid
 from fedjax._space.layout import Layout
-from fedjax._time.plan import Derivative, Method, Stepping
+from fedjax._time.plan import Derivative, Method, StepOptions
 
 # Makes a Flax module a pure function, given a way to call it once outside the loop.
 Purify = Callable[[Function, Callable[[], object]], Function]
@@ -53,7 +53,7 @@ class Timing:
     dtype: DTypeLike | None = None
 
     def __post_init__(self) -> None:
-        Stepping(tolerance=self.tolerance)
+        StepOptions(tolerance=self.tolerance)
         if self.dtype is not None and not jnp.issubdtype(self.dtype, jnp.floating):
             raise TypeError(f"dtype must be a floating type or None, got {self.dtype}.")
         max_time = checks.number("max_time", self.max_time, positive=True)
@@ -134,18 +134,20 @@ class Settings(Timing):
         boundary = self.boundary if isinstance(self.boundary, str) else kinds
         self.__dict__.update(spacing=checked_spacing(self.spacing, ndim), boundary=boundary)
 
-    def stepping(self, derivative: Derivative = "reversed") -> Stepping:
-        return Stepping(self.cycles, "box", self.method, derivative, self.tolerance)
+    def stepping(self, derivative: Derivative = "reversed") -> StepOptions:
+        return StepOptions(self.cycles, "box", self.method, derivative, self.tolerance)
 
     def domain(
         self, call: Call, features: int | None, window: int | None = None
     ) -> tuple[Numbers, Grid]:
         """The input in the layer's type, and its grid: for a stencil, or for filters' `window`."""
-        x, masked = checks.data("x", call.x)
+        x, masked = checks.data_and_mask("x", call.x)
         x = checked_input(x, self.ndim, features)
         layout = Layout(tuple(x.shape), x.ndim - 1, x.ndim - 1 - self.ndim)
-        layout, reach = (layout.for_speed(), 1) if window is None else (layout, window // 2)
-        grid = grid_of(layout, self.spacing, self.boundary, call.valid, masked, reach)
+        layout, reach = (
+            (layout.with_fastest_channel_axis(), 1) if window is None else (layout, window // 2)
+        )
+        grid = checked_grid(layout, self.spacing, self.boundary, call.valid, masked, reach)
         return x if self.dtype is None else x.astype(self.dtype), grid
 
     def pose(

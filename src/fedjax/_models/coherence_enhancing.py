@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks
-from fedjax._base.pytree import is_number, pytree, static, static_if
-from fedjax._base.types import Numbers
+from fedjax._core import checks
+from fedjax._core.pytree import is_number, pytree, static, static_if
+from fedjax._core.types import Numbers
 from fedjax._equation import guards
 from fedjax._models.adaptive import Adaptive
-from fedjax._models.inner import Tensors
+from fedjax._models.internal_fields import OnTensors
 from fedjax._models.model import GridModel, checked_contrast, checked_width
 from fedjax._models.structure import structure_tensor
 from fedjax._space.grid import Grid
@@ -57,7 +57,7 @@ class CoherenceEnhancing(Adaptive):
 
     def __post_init__(self) -> None:
         alpha = checks.float_array("alpha", self.alpha)
-        if alpha.ndim or (checks.is_readable(alpha) and not checks.in_range(np.asarray(alpha), 1)):
+        if alpha.ndim or (checks.is_concrete(alpha) and not checks.in_range(np.asarray(alpha), 1)):
             raise ValueError(f"alpha must be one number in [0, 1], got {self.alpha}.")
         checks.require_choice("stencil", self.stencil, get_args(StencilName))
         self.__dict__.update(
@@ -77,12 +77,12 @@ class CoherenceEnhancing(Adaptive):
     def radius(self, grid: Grid, limit: float) -> float:
         return tensor_radius(grid, self.stencil)
 
-    def inner(self, image: Array, grid: Grid, limit: float) -> Tensors:
-        image = gaussian(grid.under(image), image, self.presmooth)
+    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnTensors:
+        image = gaussian(grid.for_channels_of(image), image, self.presmooth)
         structure = structure_tensor(image, grid, self.contrast, self.coupled, self.stencil)
         mean = trace(structure) / grid.ndim
         deviator = {
-            (a, b): gaussian(grid.under(j), j - mean if a == b else j, self.integration)
+            (a, b): gaussian(grid.for_channels_of(j), j - mean if a == b else j, self.integration)
             for (a, b), j in structure.items()
             if min(a, b) < grid.ndim - 1
         }
@@ -92,7 +92,7 @@ class CoherenceEnhancing(Adaptive):
         alpha = guards.guard(alpha, checks.in_range(alpha, 1), "alpha must lie in [0, 1].")
         strength = (1 - alpha) * jnp.exp(-1 / coherence)
         tensor = {k: alpha * float(k[0] == k[1]) + strength * along[k] for k in along}
-        return Tensors(tensor, self.stencil)
+        return OnTensors(tensor, self.stencil)
 
 
 def _direction(deviator: Components, ndim: int) -> tuple[Array, Components]:

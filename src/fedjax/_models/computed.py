@@ -5,14 +5,14 @@ from typing import TypeAlias
 
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks
-from fedjax._base.pytree import pytree, static
-from fedjax._base.types import Numbers, Unchecked
+from fedjax._core import checks
+from fedjax._core.pytree import pytree, static
+from fedjax._core.types import Numbers, Unchecked
 from fedjax._equation.closure import Closure
 from fedjax._equation.operator import Operator
 from fedjax._models.custom import Model
 from fedjax._models.fields import Field, Isotropic, Linear
-from fedjax._models.inner import Inner
+from fedjax._models.internal_fields import InternalField
 from fedjax._models.model import GridModel
 from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
@@ -43,7 +43,7 @@ def as_model(
     function = Closure.trace(
         "diffusivity", lambda x: as_model(diffusivity(x), grid, limit, u, seen), seen
     )
-    return _Computed(function, grid.layout.of_guide(seen.shape))
+    return _Computed(function, grid.layout.for_guide(seen.shape))
 
 
 @pytree
@@ -63,8 +63,8 @@ class _Computed(GridModel):
     def operator(self, image: Array, grid: Grid, limit: float) -> Operator:
         return self._model(image, grid).operator(image, grid, limit)
 
-    def inner(self, image: Array, grid: Grid, limit: float) -> Inner:
-        return self._model(image, grid).inner(image, grid, limit)
+    def evaluate(self, image: Array, grid: Grid, limit: float) -> InternalField:
+        return self._model(image, grid).evaluate(image, grid, limit)
 
     def _model(self, image: Array, grid: Grid) -> GridModel:
-        return self.function(self.layout.outward(grid.frame.unpack(image)))
+        return self.function(self.layout.to_user(grid.packing.unpack(image)))

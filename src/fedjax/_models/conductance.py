@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._base import checks
-from fedjax._base.types import Numbers, Unchecked
+from fedjax._core import checks
+from fedjax._core.types import Numbers, Unchecked
 from fedjax._equation.closure import Closure
 from fedjax._models.fields import OUT_OF_RANGE
 from fedjax._space.grid import Grid
@@ -48,7 +48,7 @@ def traced(function: Unchecked, grid: Grid, u: Numbers) -> Numbers:
     """A name as it is, and a function of the user's traced for arrays like `u`."""
     if isinstance(function, str | Closure):
         return function
-    u = u.update(shape=grid.layout.with_rim_inside().shape)
+    u = u.update(shape=grid.layout.with_ghost_cells_inside().shape)
     return Closure.trace("function", lambda r: jnp.broadcast_to(function(r), r.shape), u)
 
 
@@ -60,7 +60,7 @@ def conduct(function: Unchecked, ratio: Array, grid: Grid, limit: float) -> Arra
     """g(ratio), for a `traced` function."""
     if isinstance(function, str):
         return NAMED[function](ratio)
-    layout, ratio = grid.layout.with_rim_inside(), grid.frame.unpack(ratio)
-    whole = jnp.broadcast_to(layout.outward(ratio), layout.shape)
-    g = grid.enter(layout.inward(function(whole)), ratio)
+    layout, ratio = grid.layout.with_ghost_cells_inside(), grid.packing.unpack(ratio)
+    whole = jnp.broadcast_to(layout.to_user(ratio), layout.shape)
+    g = grid.pack(layout.to_internal(function(whole)), ratio)
     return grid.guard(g, checks.in_range(g, limit), OUT_OF_RANGE)

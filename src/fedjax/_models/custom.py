@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Self
 
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base.pytree import register_by_attributes
+from fedjax._core.pytree import register_by_attributes
 
 if TYPE_CHECKING:
     from fedjax._models.fields import LinkWeights, Tensor

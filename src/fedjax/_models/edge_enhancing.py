@@ -5,13 +5,13 @@ from typing import get_args
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks
-from fedjax._base.pytree import is_number, pytree, replaced, static, static_if
-from fedjax._base.types import Numbers
+from fedjax._core import checks
+from fedjax._core.pytree import is_number, pytree, replaced, static, static_if
+from fedjax._core.types import Numbers
 from fedjax._models import conductance
 from fedjax._models.adaptive import Adaptive
 from fedjax._models.conductance import EdgeFunction
-from fedjax._models.inner import Tensors
+from fedjax._models.internal_fields import OnTensors
 from fedjax._models.model import GridModel, checked_contrast, checked_width
 from fedjax._models.structure import structure_tensor
 from fedjax._space.grid import Grid
@@ -60,11 +60,11 @@ class EdgeEnhancing(Adaptive):
     def radius(self, grid: Grid, limit: float) -> float:
         return max(conductance.bound(self.function, limit), 1.0) * tensor_radius(grid, self.stencil)
 
-    def inner(self, image: Array, grid: Grid, limit: float) -> Tensors:
-        image = gaussian(grid.under(image), image, self.presmooth)
+    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnTensors:
+        image = gaussian(grid.for_channels_of(image), image, self.presmooth)
         structure = structure_tensor(image, grid, self.contrast, self.coupled, self.stencil)
         # (1 − g) / r has a limit at 0; this floor reaches it to within rounding in D.
         ratio = jnp.maximum(trace(structure), jnp.finfo(image.dtype).eps ** 0.5)
         loss = 1 - conductance.conduct(self.function, ratio, grid, limit)
         tensor = {(a, b): float(a == b) - loss * (j / ratio) for (a, b), j in structure.items()}
-        return Tensors(tensor, self.stencil)
+        return OnTensors(tensor, self.stencil)

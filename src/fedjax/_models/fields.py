@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks
-from fedjax._base.pytree import pytree, replaced, static
-from fedjax._base.types import Numbers, Offset
-from fedjax._models.inner import OnLinks, OnPixels, Tensors
+from fedjax._core import checks
+from fedjax._core.pytree import pytree, replaced, static
+from fedjax._core.types import Numbers, Offset
+from fedjax._models.internal_fields import OnLinks, OnPixels, OnTensors
 from fedjax._models.model import GridModel
 from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
@@ -39,13 +39,13 @@ class Isotropic(_Field):
     values: Numbers
 
     def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
-        g = grid.layout.inward(checks.readable(self.values), "diffusivity")
+        g = grid.layout.to_internal(checks.numpy_if_local(self.values), "diffusivity")
         checks.require_range("diffusivity", g, limit, where=grid.valid)
         return Isotropic(g)
 
-    def inner(self, image: Array, grid: Grid, limit: float) -> OnPixels:
-        g = grid.enter(self.values, image)
-        g = grid.inside(g) if g.size != 1 else g
+    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnPixels:
+        g = grid.pack(self.values, image)
+        g = grid.zero_invalid(g) if g.size != 1 else g
         return OnPixels(grid.guard(g, checks.in_range(g, limit), OUT_OF_RANGE))
 
 
@@ -59,7 +59,7 @@ class Linear(_Field):
     def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
         return Stencil.conducting(grid, dict.fromkeys(grid.axes, jnp.ones((), image.dtype)))
 
-    def inner(self, image: Array, grid: Grid, limit: float) -> OnPixels:
+    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnPixels:
         return OnPixels(jnp.ones((), image.dtype))
 
 
@@ -105,8 +105,10 @@ class LinkWeights(_Field):
 
     def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
         offsets = self._offsets(grid)
-        weights = grid.layout.inward(checks.readable(self.weights), "weights", (len(offsets),))
-        if checks.is_readable((weights, grid.valid)):
+        weights = grid.layout.to_internal(
+            checks.numpy_if_local(self.weights), "weights", (len(offsets),)
+        )
+        if checks.is_concrete((weights, grid.valid)):
             for i, offset in enumerate(offsets):
                 with jax.ensure_compile_time_eval():
                     is_open = grid.is_open(offset)
@@ -116,10 +118,10 @@ class LinkWeights(_Field):
     def radius(self, grid: Grid, limit: float) -> float:
         return limit * grid.radius(self._offsets(grid))
 
-    def inner(self, image: Array, grid: Grid, limit: float) -> OnLinks:
+    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnLinks:
         links, weights = {}, jnp.asarray(self.weights)
         for i, offset in enumerate(self._offsets(grid)):
-            w = jnp.where(grid.is_open(offset), grid.enter(weights[..., i], image), 0)
+            w = jnp.where(grid.is_open(offset), grid.pack(weights[..., i], image), 0)
             links[offset] = grid.guard(w, checks.in_range(w, limit), OUT_OF_RANGE)
         return OnLinks(links)
 
@@ -155,8 +157,10 @@ class Tensor(_Field):
         self.__dict__.update(field=field)
 
     def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
-        field = grid.layout.inward(checks.readable(self.field), "field", (grid.ndim,) * 2)
-        if not checks.is_readable((field, grid.valid)):
+        field = grid.layout.to_internal(
+            checks.numpy_if_local(self.field), "field", (grid.ndim,) * 2
+        )
+        if not checks.is_concrete((field, grid.valid)):
             return replaced(self, field=field)
         with np.errstate(all="ignore"):
             bad = ~_is_sound(field.astype(np.float64), limit)
@@ -173,14 +177,16 @@ class Tensor(_Field):
     def radius(self, grid: Grid, limit: float) -> float:
         return limit * tensor_radius(grid, self.stencil)
 
-    def inner(self, image: Array, grid: Grid, limit: float) -> Tensors:
+    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnTensors:
         field = jnp.asarray(self.field, image.dtype)
-        ok = ~grid.frame.pack(~_is_sound(field, limit))
+        ok = ~grid.packing.pack(~_is_sound(field, limit))
         message = "Each tensor must be symmetric, with eigenvalues in [0, max_diffusivity]."
-        tensor = {key: grid.inside(grid.enter(x, image)) for key, x in _components(field).items()}
+        tensor = {
+            key: grid.zero_invalid(grid.pack(x, image)) for key, x in _components(field).items()
+        }
         for axis in range(grid.ndim):
             tensor[axis, axis] = grid.guard(tensor[axis, axis], ok, message)
-        return Tensors(tensor, self.stencil)
+        return OnTensors(tensor, self.stencil)
 
 
 Field: TypeAlias = Array | LinkWeights | Tensor

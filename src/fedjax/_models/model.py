@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fedjax._base import checks
-from fedjax._base.types import Function, Numbers
+from fedjax._core import checks
+from fedjax._core.types import Function, Numbers
 from fedjax._equation import guards
 from fedjax._equation.operator import Operator
-from fedjax._models.inner import Inner
+from fedjax._models.internal_fields import InternalField
 from fedjax._space.grid import Grid
 
 _NAME_CHANNELS = "In a function, name the channels with channel_axis."
@@ -44,9 +44,9 @@ class GridModel:
 
     def operator(self, image: Array, grid: Grid, limit: float) -> Operator:
         """A for `image`, which is zero at invalid pixels."""
-        return self.inner(image, grid, limit).operator(grid)
+        return self.evaluate(image, grid, limit).operator(grid)
 
-    def inner(self, image: Array, grid: Grid, limit: float) -> Inner:
+    def evaluate(self, image: Array, grid: Grid, limit: float) -> InternalField:
         """The diffusivity for `image`."""
         raise NotImplementedError
 
@@ -82,7 +82,7 @@ def inverse_contrast(contrast: Numbers, grid: Grid, dtype: np.dtype) -> Array:
     checks.require_per_channel("contrast", contrast, grid.layout.channels, _NAME_CHANNELS)
     ok = checks.in_range(contrast, positive=True)
     contrast = guards.guard(contrast, ok, "contrast must be finite and positive.")
-    return grid.frame.pack(grid.layout.per_channel(1 / contrast))
+    return grid.packing.pack(grid.layout.per_channel(1 / contrast))
 
 
 def over_contrast(
@@ -92,10 +92,16 @@ def over_contrast(
 
     A guide with other channels than the state always has them summed.
     """
-    scale, own = inverse_contrast(contrast, grid, image.dtype), grid.under(image)
-    image = grid.stored(image)
+    scale, own = inverse_contrast(contrast, grid, image.dtype), grid.for_channels_of(image)
+    image = grid.materialize(image)
     if image.shape[grid.channel_axis] == grid.layout.channels:
         scale = jnp.broadcast_arrays(scale, image)[0]  # Then its gradient takes a single sum.
-        return own.summed(products, image, scale) if coupled else products(own, image, scale)
+        return (
+            own.sum_over_channels(products, image, scale)
+            if coupled
+            else products(own, image, scale)
+        )
     largest = scale.max(keepdims=True)
-    return [term * (scale / largest) ** 2 for term in own.summed(products, image, largest)]
+    return [
+        term * (scale / largest) ** 2 for term in own.sum_over_channels(products, image, largest)
+    ]

@@ -5,14 +5,14 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks
-from fedjax._base.arrays import added
-from fedjax._base.pytree import is_number, pytree, replaced, static, static_if
-from fedjax._base.types import Numbers
+from fedjax._core import checks
+from fedjax._core.arrays import sum_of
+from fedjax._core.pytree import is_number, pytree, replaced, static, static_if
+from fedjax._core.types import Numbers
 from fedjax._models import conductance
 from fedjax._models.adaptive import Adaptive
 from fedjax._models.conductance import EdgeFunction
-from fedjax._models.inner import OnLinks, OnPixels
+from fedjax._models.internal_fields import OnLinks, OnPixels
 from fedjax._models.model import (
     GridModel,
     checked_contrast,
@@ -72,13 +72,13 @@ class PeronaMalik(Adaptive):
     def radius(self, grid: Grid, limit: float) -> float:
         return conductance.bound(self.function, limit) * grid.radius()
 
-    def inner(self, image: Array, grid: Grid, limit: float) -> OnPixels | OnLinks:
+    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnPixels | OnLinks:
         def ratios(grid: Grid, image: Array, scale: Array) -> list[Array]:
             if self.gradient == "directional":
                 return [jnp.square(scale * slope) for slope in grid.slopes(image)]
-            return [added([jnp.square(scale * slope) for slope in grid.gradient(image)])]
+            return [sum_of([jnp.square(scale * slope) for slope in grid.gradient(image)])]
 
-        image = gaussian(grid.under(image), image, self.presmooth)
+        image = gaussian(grid.for_channels_of(image), image, self.presmooth)
         g = [
             conductance.conduct(self.function, ratio, grid, limit)
             for ratio in over_contrast(ratios, image, self.contrast, grid, self.coupled)

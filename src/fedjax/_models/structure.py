@@ -2,7 +2,7 @@
 
 from jaxtyping import Array
 
-from fedjax._base.types import Numbers
+from fedjax._core.types import Numbers
 from fedjax._models.model import over_contrast
 from fedjax._space.grid import Grid
 from fedjax._space.tensor import Components, upper_triangle

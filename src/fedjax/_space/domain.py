@@ -5,8 +5,8 @@ from typing import get_args
 
 import numpy as np
 
-from fedjax._base import checks
-from fedjax._base.types import Numbers, Unchecked
+from fedjax._core import checks
+from fedjax._core.types import Numbers, Unchecked
 from fedjax._space.grid import Border, Grid
 from fedjax._space.layout import Layout
 
@@ -20,7 +20,7 @@ class _NotGiven:
 NOT_GIVEN: Unchecked = _NotGiven()
 
 
-def layout_of(u: Numbers, channel_axis: int | None) -> Layout:
+def checked_layout(u: Numbers, channel_axis: int | None) -> Layout:
     """The layout of one signal, image or volume."""
     if channel_axis is NOT_GIVEN:
         channel_axis = None
@@ -68,7 +68,7 @@ def checked_boundary(boundary: Unchecked, ndim: int) -> tuple[Border, ...]:
     return kinds
 
 
-def grid_of(
+def checked_grid(
     layout: Layout,
     spacing: Unchecked,
     boundary: Unchecked,
@@ -82,12 +82,16 @@ def grid_of(
     """
     ndim = len(layout.spatial)
     kinds = checked_boundary(boundary, ndim)
-    layout = dataclasses.replace(layout, rim=tuple(reach * (kind == "zero") for kind in kinds))
+    layout = dataclasses.replace(
+        layout, ghost_widths=tuple(reach * (kind == "zero") for kind in kinds)
+    )
     if valid is not None:
-        valid = layout.inward(checks.readable(checks.boolean_array("valid", valid)), "valid")
+        valid = layout.to_internal(
+            checks.numpy_if_local(checks.boolean_array("valid", valid)), "valid"
+        )
     if masked is not None:
-        shown = layout.inward(~masked)
-        shared = shown.any(layout.inner_channel_axis, keepdims=True)
+        shown = layout.to_internal(~masked)
+        shared = shown.any(layout.internal_channel_axis, keepdims=True)
         shown = shared if (shown == shared).all() else shown
         valid = shown if valid is None else valid & shown
     periodic = tuple(kind == "periodic" for kind in kinds)

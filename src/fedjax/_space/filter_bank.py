@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from fedjax._base.pytree import pytree, static
-from fedjax._device.sharding import on_one_device
+from fedjax._backend.sharding import on_one_device
+from fedjax._core.pytree import pytree, static
 from fedjax._equation.operator import Operator
 
 # Filtering this many neighbours in one matrix product is several times faster than `lax.conv`:

@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks
-from fedjax._base.pytree import pytree, replaced, static
-from fedjax._base.types import Numbers
+from fedjax._core import checks
+from fedjax._core.pytree import pytree, replaced, static
+from fedjax._core.types import Numbers
 from fedjax._equation import guards
-from fedjax._equation.operator import Massive, Operator
+from fedjax._equation.operator import Operator, WithMass
 from fedjax._space.matrix import along_rows
 from fedjax._space.neighbours import Neighbours
 
@@ -71,8 +71,8 @@ class GraphLaplacian:
             checks.require_choice("normalize", self.normalize, get_args(Normalization))
         self.__dict__["max_weight"] = checks.number("max_weight", self.max_weight, positive=True)
         checks.require_range("weight", weights, _limit(self))
-        if checks.is_readable(edges) and edges.ndim == 2:
-            padding = checks.is_readable(weights) and np.asarray(weights) == 0
+        if checks.is_concrete(edges) and edges.ndim == 2:
+            padding = checks.is_concrete(weights) and np.asarray(weights) == 0
             _warn_of_repeats(np.asarray(edges)[~np.broadcast_to(padding, len(edges))])
         self.__dict__.update(edges=edges, weights=weights)
 
@@ -104,9 +104,9 @@ def graph_operator(graph: GraphLaplacian, u: Numbers) -> Operator:
             f"edges has shape {np.shape(graph.edges)}, which is a batch of graphs. "
             "Map over it with jax.vmap, or pass it to GraphDiffusion."
         )
-    xp = np if checks.is_readable(graph) else jnp
+    xp = np if checks.is_concrete(graph) else jnp
     weights, nodes = xp.asarray(graph.weights, u.dtype), len(u)
-    edges: Numbers = (np if checks.is_readable(graph.edges) else jnp).asarray(graph.edges)
+    edges: Numbers = (np if checks.is_concrete(graph.edges) else jnp).asarray(graph.edges)
     if xp is jnp:
         sound = checks.in_range(weights, _limit(graph)).all() & xp.all(
             (edges >= 0) & (edges < nodes)
@@ -129,7 +129,7 @@ def graph_operator(graph: GraphLaplacian, u: Numbers) -> Operator:
     inverse = along_rows(1 / xp.where(degree > _LEAST_DEGREE, degree, 1), u)
     if graph.normalize == "symmetric":
         return operator.congruent(xp.sqrt(inverse))
-    return Massive(operator, inverse)
+    return WithMass(operator, inverse)
 
 
 def degrees(graph: GraphLaplacian, nodes: int) -> Array:

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from fedjax._base.arrays import added
-from fedjax._base.pytree import pytree, replaced, static
-from fedjax._base.types import Function, Numbers, Offset, Tree
-from fedjax._device.device import Device
-from fedjax._device.frame import Frame, opposite
+from fedjax._backend.backend import Backend
+from fedjax._backend.packing import GridPacking, opposite
+from fedjax._core.arrays import sum_of
+from fedjax._core.pytree import pytree, replaced, static
+from fedjax._core.types import Function, Numbers, Offset
 from fedjax._equation import guards
 from fedjax._space.layout import Layout
 
@@ -36,7 +36,7 @@ class Grid:
     valid: Numbers | None
     layout: Layout = static()
     spacing: tuple[float, ...] = static()
-    frame: Frame = static()
+    packing: GridPacking = static()
     # Each pixel's place along each axis, counted from 1, so that a frame's own padding has 0.
     places: tuple[Array, ...] | None = None
 
@@ -48,21 +48,23 @@ class Grid:
         periodic: tuple[bool, ...],
         valid: Numbers | None = None,
     ) -> "Grid":
-        return cls(valid, layout, spacing, Frame(layout.padded, periodic, layout.channels_last))
+        return cls(
+            valid, layout, spacing, GridPacking(layout.padded, periodic, layout.channels_last)
+        )
 
-    def placed(self, device: Device, reach: int | None) -> "Grid":
+    def for_backend(self, backend: Backend, reach: int | None) -> "Grid":
         """The grid on `device`: packed for links of up to `reach` pixels, unless that is None."""
-        frame = replaced(self.frame, device=device)
-        frame = frame if reach is None else device.frame(frame, reach)
-        valid = None if self.valid is None else frame.pack(self.valid)
-        places = tuple(frame.pack(self._place(axis)) for axis in range(self.ndim))
-        return replaced(self, valid=valid, frame=frame, places=places)
+        packing = replaced(self.packing, backend=backend)
+        packing = packing if reach is None else backend.packing(packing, reach)
+        valid = None if self.valid is None else packing.pack(self.valid)
+        places = tuple(packing.pack(self._place(axis)) for axis in range(self.ndim))
+        return replaced(self, valid=valid, packing=packing, places=places)
 
     def _place(self, axis: int) -> Array:
         if self.places is not None:
             return self.places[axis]
-        size, shape = self.layout.padded[axis], [1] * self.layout.inner_ndim
-        shape[place := self.frame.axes[axis]] = size
+        size, shape = self.layout.padded[axis], [1] * self.layout.internal_ndim
+        shape[place := self.packing.axes[axis]] = size
         short = isinstance(size, int) and size < 2**15 - 1
         return 1 + lax.broadcasted_iota(np.int16 if short else np.int32, shape, len(shape) + place)
 
@@ -72,7 +74,7 @@ class Grid:
 
     @property
     def channel_axis(self) -> int:
-        return -1 if self.frame.packs_channels_last else self.layout.batch_ndim
+        return -1 if self.packing.packs_channels_last else self.layout.batch_ndim
 
     @property
     def axes(self) -> tuple[Offset, ...]:
@@ -86,23 +88,23 @@ class Grid:
         """Gershgorin's bound on ρ(A) for unit diffusivity along `offsets`, by default the axes."""
         return sum(4 / self.squared_length(offset) for offset in offsets or self.axes)
 
-    def enter(self, array: Numbers, like: Array) -> Array:
+    def pack(self, array: Numbers, like: Array) -> Array:
         """An array in the layout's inner order, in this frame and the type of `like`."""
-        return self.frame.pack(jnp.asarray(array, like.dtype))
+        return self.packing.pack(jnp.asarray(array, like.dtype))
 
-    def stored(self, values: Tree) -> Tree:
-        return self.frame.stored(values)
+    def materialize(self, values: PyTree) -> PyTree:
+        return self.packing.materialize(values)
 
     def shift(self, array: Array, offset: Offset) -> Array:
         """`array[p + offset]` wherever that link is open."""
-        return self.frame.shift(array, offset)
+        return self.packing.shift(array, offset)
 
     def is_open(self, offset: Offset) -> Array:
         """Whether each pixel p is linked to p + offset."""
         masks = [] if self.valid is None else [self.valid, self.shift(self.valid, offset)]
         for axis, step in enumerate(offset):
             if step:
-                place, step = self._place(axis), 0 if self.frame.periodic[axis] else step
+                place, step = self._place(axis), 0 if self.packing.periodic[axis] else step
                 masks.append(place > max(-step, 0))
                 masks += [place <= self.layout.padded[axis] - step] if step > 0 else []
         return functools.reduce(jnp.logical_and, masks)
@@ -126,38 +128,42 @@ class Grid:
             masks = [functools.reduce(jnp.logical_and, masks + within)]
         return masks[0]
 
-    def rim(self) -> Array | None:
+    def ghost_cells(self) -> Array | None:
         """Whether each pixel lies beyond a zero border, if there is one."""
         masks = [
             (self._place(axis) <= width) | (self._place(axis) > self.layout.padded[axis] - width)
-            for axis, width in enumerate(self.layout.rim)
+            for axis, width in enumerate(self.layout.ghost_widths)
             if width
         ]
         return functools.reduce(jnp.logical_or, masks) if masks else None
 
-    def inside(self, array: Array) -> Array:
+    def zero_invalid(self, array: Array) -> Array:
         """`array` with zeros at invalid pixels, so that no NaN or gradient passes there."""
         return array if self.valid is None else jnp.where(self.valid, array, array.dtype.type(0))
 
-    def state(self, u: Array) -> Array:
+    def internal_state(self, u: Array) -> Array:
         """An image in the user's order as an inner one, which is zero outside the domain."""
-        u, rim = self.inside(self.layout.inward(u)), self.rim()
+        u, rim = self.zero_invalid(self.layout.to_internal(u)), self.ghost_cells()
         return u if rim is None else jnp.where(rim, 0, u)
 
-    def shared(self) -> "Grid":
+    def shared_by_channels(self) -> "Grid":
         """The grid for what all channels share: a pixel is valid if it is in any channel."""
         if self.valid is None:
             return self
         return replaced(self, valid=self.valid.any(self.channel_axis, keepdims=True))
 
-    def under(self, image: Numbers) -> "Grid":
+    def for_channels_of(self, image: Numbers) -> "Grid":
         """The grid for an image that may have other channels than the state, as a guide may."""
-        return self if image.shape[self.channel_axis] == self.layout.channels else self.shared()
+        return (
+            self
+            if image.shape[self.channel_axis] == self.layout.channels
+            else self.shared_by_channels()
+        )
 
     def channel_sum(self, array: Array) -> Array:
         return array.sum(self.channel_axis, keepdims=True)
 
-    def summed(self, terms: Function, *arrays: Array) -> list[Array]:
+    def sum_over_channels(self, terms: Function, *arrays: Array) -> list[Array]:
         """Each of `terms(grid, *arrays)`, summed over the channels of the first array."""
         channels = arrays[0].shape[self.channel_axis]
         if channels > _MAX_FUSED_CHANNELS:
@@ -171,7 +177,7 @@ class Grid:
             grid = replaced(self, valid=jax.tree.map(cut, self.valid))
             return terms(grid, *map(cut, arrays))
 
-        return [added(parts) for parts in zip(*map(of, range(channels)), strict=True)]
+        return [sum_of(parts) for parts in zip(*map(of, range(channels)), strict=True)]
 
     def guard(self, value: Array, ok: Array, message: str) -> Array:
         """`value`, with NaN in each sample where `ok` fails at a valid pixel."""
@@ -184,13 +190,13 @@ class Grid:
         def read(array: Array, masks: tuple[Array, Array]) -> Array:
             return masks[0] * self.shift(array, offset)
 
-        def backward(arguments: Tree, cotangent: Array) -> Tree:
+        def backward(arguments: PyTree, cotangent: Array) -> PyTree:
             # JAX's own would shift the mask too, which is slow.
             bar = arguments[1][1] * self.shift(cotangent, opposite(offset))
             return jax.vjp(lambda x: jnp.broadcast_to(x, bar.shape), arguments[0])[1](bar)[0], None
 
         masks = tuple(self.is_open(o).astype(array.dtype) for o in (offset, opposite(offset)))
-        return self.frame.device.with_gradient(read, backward)(array, masks)
+        return self.packing.backend.custom_vjp(read, backward)(array, masks)
 
     def _difference(self, image: Array, offset: Offset) -> Array:
         return self.neighbour(image, offset) - self.is_open(offset).astype(image.dtype) * image
@@ -198,11 +204,13 @@ class Grid:
     def slopes(self, image: Array) -> list[Array]:
         """Forward differences of a `stored` image. Here and below, a closed link counts as flat."""
         pairs = zip(self.axes, self.spacing, strict=True)
-        return self.frame.kept([self._difference(image, axis) / h for axis, h in pairs])
+        return self.packing.materialize_for_gradient(
+            [self._difference(image, axis) / h for axis, h in pairs]
+        )
 
     def gradient(self, image: Array) -> list[Array]:
         """Central differences of a `stored` image."""
-        return self.frame.kept([
+        return self.packing.materialize_for_gradient([
             (self._difference(image, axis) - self._difference(image, opposite(axis))) * (0.5 / h)
             for axis, h in zip(self.axes, self.spacing, strict=True)
         ])  # fmt: skip
@@ -211,8 +219,8 @@ class Grid:
         """`gradient`, smoothed across by (3, 10, 3)/16, which makes it right in every direction."""
         slopes = self.gradient(image)
         for turn in range(1, self.ndim):
-            for a, slope in enumerate(self.stored(slopes)):
+            for a, slope in enumerate(self.materialize(slopes)):
                 axis = self.axes[(a + turn) % self.ndim]
                 bend = self._difference(slope, axis) + self._difference(slope, opposite(axis))
-                slopes[a] = self.frame.kept(slope + 3 / 16 * bend)
+                slopes[a] = self.packing.materialize_for_gradient(slope + 3 / 16 * bend)
         return slopes

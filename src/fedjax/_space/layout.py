@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._base import checks
-from fedjax._base.arrays import is_fixed
-from fedjax._base.types import Numbers
+from fedjax._core import checks
+from fedjax._core.arrays import is_static_shape
+from fedjax._core.types import Numbers
 
 # From so many channels, they fill the vector units themselves.
 _MANY_CHANNELS = 16
@@ -32,12 +32,12 @@ class Layout:
     batch_ndim: int = 0
     channels_last: bool = False
     # Along each spatial axis, the pixels that inner arrays have beyond either border.
-    rim: tuple[int, ...] = ()
+    ghost_widths: tuple[int, ...] = ()
 
-    def for_speed(self) -> "Layout":
+    def with_fastest_channel_axis(self) -> "Layout":
         """This layout, with many channels left where they are."""
         sizes = self.channels, *self.spatial
-        stay = self.channel_axis == len(self.shape) - 1 and is_fixed(sizes)
+        stay = self.channel_axis == len(self.shape) - 1 and is_static_shape(sizes)
         stay = stay and self.channels >= _MANY_CHANNELS and math.prod(sizes) <= _MAX_SAMPLE
         return dataclasses.replace(self, channels_last=stay)
 
@@ -57,40 +57,44 @@ class Layout:
     @property
     def padded(self) -> tuple[int, ...]:
         """The spatial shape of inner arrays."""
-        return tuple(n + 2 * rim for n, rim in zip_longest(self.spatial, self.rim, fillvalue=0))
+        return tuple(
+            n + 2 * rim for n, rim in zip_longest(self.spatial, self.ghost_widths, fillvalue=0)
+        )
 
-    def with_rim_inside(self) -> "Layout":
+    def with_ghost_cells_inside(self) -> "Layout":
         """The layout of an array that has the rim's pixels too."""
         shape = [*self.batch, *self.padded]
         if self.channel_axis is not None:
             shape.insert(self.channel_axis, self.channels)
-        return dataclasses.replace(self, shape=tuple(shape), rim=())
+        return dataclasses.replace(self, shape=tuple(shape), ghost_widths=())
 
     def _rims(self) -> list[tuple[int, int]]:
         """The inner axes that have a rim, each with its width."""
         first = self.batch_ndim + (not self.channels_last)
-        return [(axis, width) for axis, width in enumerate(self.rim, first) if width]
+        return [(axis, width) for axis, width in enumerate(self.ghost_widths, first) if width]
 
-    def cropped(self, array: Array) -> Array:
+    def without_ghost_cells(self, array: Array) -> Array:
         """An inner array without the rim."""
         for axis, width in self._rims():
             array = lax.slice_in_dim(array, width, -width, axis=axis)
         return array
 
     @property
-    def inner_ndim(self) -> int:
+    def internal_ndim(self) -> int:
         return len(self.shape) + (self.channel_axis is None)
 
     @property
-    def inner_channel_axis(self) -> int:
+    def internal_channel_axis(self) -> int:
         return -1 if self.channels_last else self.batch_ndim
 
-    def of_sample(self) -> "Layout":
+    def without_batch_axis(self) -> "Layout":
         """The layout without the first batch axis."""
         axis = None if self.channel_axis is None else self.channel_axis - 1
-        return Layout(self.shape[1:], axis, self.batch_ndim - 1, self.channels_last, self.rim)
+        return Layout(
+            self.shape[1:], axis, self.batch_ndim - 1, self.channels_last, self.ghost_widths
+        )
 
-    def inward(self, array: Numbers, name: str = "u", tail: tuple[int, ...] = ()) -> Numbers:
+    def to_internal(self, array: Numbers, name: str = "u", tail: tuple[int, ...] = ()) -> Numbers:
         """A scalar, or an array with a value per pixel or per entry, in the inner order.
 
         Axes that it lacks get length 1, and the `tail` axes stay last. A rim repeats the border.
@@ -98,7 +102,7 @@ class Layout:
         """
         shape = tuple(array.shape)
         if shape == tail:
-            return array.reshape((1,) * self.inner_ndim + tail)
+            return array.reshape((1,) * self.internal_ndim + tail)
         readings = [
             full
             for channels in dict.fromkeys([None, self.channels, 1])
@@ -111,7 +115,7 @@ class Layout:
                 f"{name} has shape {shape}, which does not fit data of shape {self.shape}. "
                 f"Give it shape {' or '.join(map(str, options))}."
             )
-        order = [axis for axis in range(self.inner_ndim) if axis != self._channel]
+        order = [axis for axis in range(self.internal_ndim) if axis != self._channel]
         order.insert(len(order) if self.channels_last else self.batch_ndim, self._channel)
         order += range(len(order), len(order) + len(tail))
         array = array.reshape(_first(name, shape, readings) + tail).transpose(order)
@@ -133,9 +137,9 @@ class Layout:
         batches = (self.batch, self.batch), ((), ones), (ones, ones)
         return [(batch + given, filled + full) for batch, filled in batches]
 
-    def of_guide(self, shape: tuple[int, ...]) -> "Layout":
+    def for_guide(self, shape: tuple[int, ...]) -> "Layout":
         """The layout of an image with the same pixels, but perhaps other channels."""
-        place = self._channel - self.inner_ndim
+        place = self._channel - self.internal_ndim
         counts = [None, shape[place]] if len(shape) >= -place else [None]
         readings = [full for n in counts for given, full in self._shapes(n) if given == shape]
         if not readings:
@@ -148,17 +152,17 @@ class Layout:
             return dataclasses.replace(self, shape=shape, channel_axis=None)
         return dataclasses.replace(self, shape=full, channel_axis=self._channel)
 
-    def outward(self, state: Array) -> Array:
+    def to_user(self, state: Array) -> Array:
         """The inverse of `inward`, for an array with a value per entry."""
-        state = self.cropped(state)
+        state = self.without_ghost_cells(state)
         if self.channel_axis is None:
-            return jnp.squeeze(state, self.inner_channel_axis)
-        return jnp.moveaxis(state, self.inner_channel_axis, self.channel_axis)
+            return jnp.squeeze(state, self.internal_channel_axis)
+        return jnp.moveaxis(state, self.internal_channel_axis, self.channel_axis)
 
     def per_channel(self, values: Numbers) -> Numbers:
         """A scalar, or values of shape (channel,) or (*batch, channel), in the inner order."""
-        shape = [*values.shape[:-1], *[1] * (self.inner_ndim - len(values.shape[:-1]))]
-        shape[self.inner_channel_axis] = values.shape[-1] if values.ndim else 1
+        shape = [*values.shape[:-1], *[1] * (self.internal_ndim - len(values.shape[:-1]))]
+        shape[self.internal_channel_axis] = values.shape[-1] if values.ndim else 1
         return values.reshape(shape)
 
 

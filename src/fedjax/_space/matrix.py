@@ -6,9 +6,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._base import checks
-from fedjax._base.pytree import pytree, static
-from fedjax._base.types import Numbers, Unchecked
+from fedjax._core import checks
+from fedjax._core.pytree import pytree, static
+from fedjax._core.types import Numbers, Unchecked
 from fedjax._equation.operator import Operator
 
 

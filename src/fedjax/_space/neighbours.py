@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fedjax._base import checks
-from fedjax._base.arrays import added
-from fedjax._base.pytree import pytree
-from fedjax._base.types import Numbers
+from fedjax._core import checks
+from fedjax._core.arrays import sum_of
+from fedjax._core.pytree import pytree
+from fedjax._core.types import Numbers
 from fedjax._equation.operator import Operator
 from fedjax._space.matrix import along_rows
 
@@ -40,7 +40,7 @@ class Neighbours(Operator):
         links = np.full((width, size + len(owners)), len(rows), np.int32)
         others = np.tile(np.r_[np.arange(size), owners].astype(np.int32), (width, 1))
         links[slot, column], others[slot, column] = order, columns[order]
-        xp = np if checks.is_readable(weights) else jnp
+        xp = np if checks.is_concrete(weights) else jnp
         return cls(xp.pad(xp.asarray(weights), (0, 1))[links], others, owners)
 
     def __call__(self, v: Array) -> Array:
@@ -51,7 +51,7 @@ class Neighbours(Operator):
             pairs = zip(
                 self.weights[:, columns].astype(v.dtype), self.others[:, columns], strict=True
             )
-            return added([along_rows(w, v) * (at(others) - own) for w, others in pairs])
+            return sum_of([along_rows(w, v) * (at(others) - own) for w, others in pairs])
 
         result = flow(v, slice(len(v)))
         if not len(self.owners):

@@ -13,7 +13,7 @@ def coarser(grid: Grid) -> Grid:
     spatial = tuple((size + 1) // 2 for size in grid.layout.padded)
     layout = Layout((grid.layout.channels, *spatial), 0)
     valid = None if grid.valid is None else block_sums(grid, grid.valid.astype(jnp.float32)) > 0
-    return Grid.of(layout, tuple(2 * h for h in grid.spacing), grid.frame.periodic, valid)
+    return Grid.of(layout, tuple(2 * h for h in grid.spacing), grid.packing.periodic, valid)
 
 
 def block_sums(grid: Grid, array: Array) -> Array:

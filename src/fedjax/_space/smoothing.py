@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._base import checks
-from fedjax._base.arrays import added
-from fedjax._base.pytree import is_number
-from fedjax._base.types import Numbers
-from fedjax._device.frame import Frame
-from fedjax._device.sharding import on_one_device
+from fedjax._backend.packing import GridPacking
+from fedjax._backend.sharding import on_one_device
+from fedjax._core import checks
+from fedjax._core.arrays import sum_of
+from fedjax._core.pytree import is_number
+from fedjax._core.types import Numbers
 from fedjax._equation import guards
 from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
@@ -78,33 +78,35 @@ def _blur(grid: Grid, image: Array, taps: dict[int, Numbers]) -> Array:
         for axis, weights in taps.items():
             image = _chebyshev(grid, image, axis, weights)
         return image
-    image = grid.frame.unpack(image)
+    image = grid.packing.unpack(image)
     for axis, weights in taps.items():
-        image = _convolve(grid.frame, axis, image, weights)
-    return grid.frame.pack(image)
+        image = _convolve(grid.packing, axis, image, weights)
+    return grid.packing.pack(image)
 
 
-def _convolve(frame: Frame, axis: int, image: Array, taps: Numbers) -> Array:
-    radius, size, place = len(taps) - 1, frame.shape[axis], image.ndim + frame.axes[axis]
+def _convolve(packing: GridPacking, axis: int, image: Array, taps: Numbers) -> Array:
+    radius, size, place = len(taps) - 1, packing.shape[axis], image.ndim + packing.axes[axis]
     if isinstance(size, int) and size <= _MATRIX_RADII * radius:
-        return _multiplied(_filter_matrix(size, frame.periodic[axis], taps), image, place)
+        return _multiplied(_filter_matrix(size, packing.periodic[axis], taps), image, place)
     widths = [(radius, radius) if a == place else (0, 0) for a in range(image.ndim)]
 
     def pairs(image: Array) -> list[Array]:
         """The image, then the sum of the two pixels at each distance."""
-        padded = jnp.pad(image, widths, "wrap" if frame.periodic[axis] else "symmetric")
-        padded = frame.device.stored(padded)
+        padded = jnp.pad(image, widths, "wrap" if packing.periodic[axis] else "symmetric")
+        padded = packing.backend.materialize(padded)
         at = [lax.slice_in_dim(padded, k, k + size, axis=place) for k in range(2 * radius + 1)]
         return [at[radius], *(at[radius + k] + at[radius - k] for k in range(1, radius + 1))]
 
     def convolve(image: Array, taps: Array) -> Array:
-        return frame.device.stored(added([taps[k] * pair for k, pair in enumerate(pairs(image))]))
+        return packing.backend.materialize(
+            sum_of([taps[k] * pair for k, pair in enumerate(pairs(image))])
+        )
 
     def backward(arguments: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
         image, taps = arguments  # The filter is its own transpose.
         return convolve(cotangent, taps), jnp.stack([(cotangent * x).sum() for x in pairs(image)])
 
-    return frame.device.with_gradient(convolve, backward)(image, taps)
+    return packing.backend.custom_vjp(convolve, backward)(image, taps)
 
 
 def _multiplied(matrix: Array, image: Array, axis: int) -> Array:
@@ -130,8 +132,8 @@ def _chebyshev(grid: Grid, image: Array, axis: int, taps: Numbers) -> Array:
     With L the second difference, the Chebyshev polynomial Tₖ(I + L/2) averages the two
     pixels at distance k. Clenshaw's recurrence sums the series.
     """
-    second = Stencil.on(grid, {grid.axes[axis]: jnp.ones((), image.dtype)}).stored()
-    image = grid.stored(image)
+    second = Stencil.on(grid, {grid.axes[axis]: jnp.ones((), image.dtype)}).materialize()
+    image = grid.materialize(image)
 
     @jax.checkpoint
     def step(pair: tuple[Array, Array], tap: Array) -> tuple[tuple[Array, Array], None]:
@@ -141,4 +143,4 @@ def _chebyshev(grid: Grid, image: Array, axis: int, taps: Numbers) -> Array:
     zero = jnp.zeros_like(image)
     # With two steps per turn the pair trades places without a copy.
     (current, previous), _ = lax.scan(step, (zero, zero), taps[1:], reverse=True, unroll=2)
-    return grid.stored(taps[0] * image + current - previous + second(current) / 2)
+    return grid.materialize(taps[0] * image + current - previous + second(current) / 2)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fedjax._base.arrays import added
-from fedjax._base.pytree import pytree, replaced, static
-from fedjax._base.types import Offset
-from fedjax._device.device import Device
-from fedjax._device.frame import Frame, opposite
+from fedjax._backend.backend import Backend
+from fedjax._backend.packing import GridPacking, opposite
+from fedjax._core.arrays import sum_of
+from fedjax._core.pytree import pytree, replaced, static
+from fedjax._core.types import Offset
 from fedjax._equation.operator import Operator
 from fedjax._space.grid import Grid
 
@@ -27,14 +27,14 @@ class Stencil(Operator):
 
     weights: tuple[Array, ...]
     offsets: tuple[Offset, ...] = static()
-    frame: Frame = static()
+    packing: GridPacking = static()
     decay: Array | None = None
 
     @classmethod
     def on(cls, grid: Grid, weights: dict[Offset, Array]) -> "Stencil":
         """The stencil with the given weights on the open links of `grid`."""
         masked = tuple(grid.is_open(offset).astype(w.dtype) * w for offset, w in weights.items())
-        return cls(grid.frame.kept(masked), tuple(weights), grid.frame)
+        return cls(grid.packing.materialize_for_gradient(masked), tuple(weights), grid.packing)
 
     @classmethod
     def conducting(cls, grid: Grid, diffusivities: dict[Offset, Array]) -> "Stencil":
@@ -44,18 +44,18 @@ class Stencil(Operator):
     @classmethod
     def isotropic(cls, grid: Grid, diffusivity: Array) -> "Stencil":
         """div(g ∇·), with the pixels' diffusivity g averaged onto the links."""
-        g = grid.stored(diffusivity)
+        g = grid.materialize(diffusivity)
         weights = tuple(
             (grid.is_open(axis).astype(g.dtype) * g + grid.neighbour(g, axis)) * (0.5 / h**2)
             for axis, h in zip(grid.axes, grid.spacing, strict=True)
         )
-        return cls(grid.frame.kept(weights), grid.axes, grid.frame)
+        return cls(grid.packing.materialize_for_gradient(weights), grid.axes, grid.packing)
 
     def __call__(self, v: Array) -> Array:
-        if not self.frame.device.is_tuned:
+        if not self.packing.backend.is_specialized:
             # Plain autodiff then keeps v alone, and not its difference to each neighbour.
             return jax.checkpoint(_flow, prevent_cse=False)(self, v)
-        return self.frame.device.with_gradient(_flow, _flow_gradient)(self, v)
+        return self.packing.backend.custom_vjp(_flow, _flow_gradient)(self, v)
 
     @property
     def links(self) -> Iterator[tuple[Offset, Array]]:
@@ -63,15 +63,15 @@ class Stencil(Operator):
 
     @property
     def halo(self) -> int | None:
-        return self.frame.halo(self.offsets)
+        return self.packing.halo(self.offsets)
 
-    def placed(self, device: Device) -> tuple["Stencil", Frame]:
+    def for_backend(self, backend: Backend) -> tuple["Stencil", GridPacking]:
         reach = max(abs(step) for offset in self.offsets for step in offset)
-        frame = device.frame(replaced(self.frame, device=device), reach)
-        return replaced(jax.tree.map(frame.pack, self), frame=frame), frame
+        packing = backend.packing(replaced(self.packing, backend=backend), reach)
+        return replaced(jax.tree.map(packing.pack, self), packing=packing), packing
 
-    def stored(self) -> "Stencil":
-        return replaced(self, weights=self.frame.stored(self.weights))
+    def materialize(self) -> "Stencil":
+        return replaced(self, weights=self.packing.materialize(self.weights))
 
     def scaled(self, factor: Array) -> "Stencil":
         if len({leaf.shape for leaf in jax.tree.leaves(self)}) == 1:
@@ -82,36 +82,36 @@ class Stencil(Operator):
         return replaced(self, decay=rate if self.decay is None else self.decay + rate)
 
     def congruent(self, scale: Array) -> "Stencil":
-        weights = tuple(w * scale * self.frame.shift(scale, offset) for offset, w in self.links)
+        weights = tuple(w * scale * self.packing.shift(scale, offset) for offset, w in self.links)
         return replaced(self, weights=weights, decay=-scale * self(scale))
 
-    def level(self, v: Array) -> Array | float:
+    def constant_part(self, v: Array) -> Array | float:
         if self.decay is not None:
             return 0.0
-        total = functools.partial(jnp.sum, axis=self.frame.pixel_axes, keepdims=True)
+        total = functools.partial(jnp.sum, axis=self.packing.pixel_axes, keepdims=True)
         count = total((v != 0).astype(v.dtype))  # Leaves out padding and invalid pixels.
         mean = total(v) / jnp.maximum(count, 1)
         # A mean that comes from a few peaks would drown the other pixels.
         typical = total((abs(v) > abs(mean) / 8).astype(v.dtype)) > count / 2
-        return jnp.where(typical & (count > math.prod(self.frame.shape) / 4), mean, 0)
+        return jnp.where(typical & (count > math.prod(self.packing.shape) / 4), mean, 0)
 
     def transposed(self, v: Array) -> Array:
         return self(v)
 
     def absolute_degree(self) -> Array:
         """Σ |w| over each pixel's links: with it as D, ρ(D⁻¹A) ≤ 2 for weights of any sign."""
-        terms = [abs(w) + self.frame.shift(abs(w), opposite(offset)) for offset, w in self.links]
-        return added(terms)
+        terms = [abs(w) + self.packing.shift(abs(w), opposite(offset)) for offset, w in self.links]
+        return sum_of(terms)
 
 
 def _flow(stencil: Stencil, v: Array) -> Array:
     # Reading both neighbours, and shifting no result, lets XLA make a step one kernel.
-    stencil, v = stencil.frame.device.apart((stencil, v))
-    shift, terms = stencil.frame.shift, [] if stencil.decay is None else [-stencil.decay * v]
+    stencil, v = stencil.packing.backend.prevent_cse((stencil, v))
+    shift, terms = stencil.packing.shift, [] if stencil.decay is None else [-stencil.decay * v]
     for offset, weight in stencil.links:
         back = opposite(offset)
         terms += [weight * (shift(v, offset) - v), shift(weight, back) * (shift(v, back) - v)]
-    return stencil.frame.trimmed(added(terms))
+    return stencil.packing.clear_margins(sum_of(terms))
 
 
 def _flow_gradient(arguments: tuple[Stencil, Array], q: Array) -> tuple[Stencil, Array]:
@@ -119,7 +119,7 @@ def _flow_gradient(arguments: tuple[Stencil, Array], q: Array) -> tuple[Stencil,
     stencil, v = arguments
 
     def product(offset: Offset) -> Array:
-        shift, (x, y) = stencil.frame.shift, stencil.frame.device.apart((v, q))
+        shift, (x, y) = stencil.packing.shift, stencil.packing.backend.prevent_cse((v, q))
         return (x - shift(x, offset)) * (shift(y, offset) - y)
 
     products = [*map(product, stencil.offsets)]

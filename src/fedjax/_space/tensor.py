@@ -2,7 +2,7 @@
 
 import itertools
 
-from fedjax._base.types import Numbers
+from fedjax._core.types import Numbers
 
 # The entries D[a, b] with a ≤ b of a symmetric tensor field.
 Components = dict[tuple[int, int], Numbers]

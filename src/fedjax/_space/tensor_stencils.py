@@ -8,8 +8,8 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fedjax._base.types import Offset
-from fedjax._device.frame import opposite
+from fedjax._backend.packing import opposite
+from fedjax._core.types import Offset
 from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
 from fedjax._space.tensor import Components
@@ -25,7 +25,7 @@ _COMPACT_SHARE = 0.05
 def tensor_stencil(grid: Grid, tensor: Components, name: StencilName) -> Stencil:
     if name == "nonnegative":
         return _nonnegative(grid, tensor)
-    terms = _sharp(grid, tensor) if name == "sharp" else _compact(grid, grid.stored(tensor))
+    terms = _sharp(grid, tensor) if name == "sharp" else _compact(grid, grid.materialize(tensor))
     weights: dict[Offset, Array] = {}
     for start, end, values, factor in terms:
         offset = _between(start, end)
@@ -78,13 +78,17 @@ def _sharp(grid: Grid, tensor: Components) -> Iterator[_Term]:
     """
     corners, h = list(itertools.product((0, 1), repeat=grid.ndim)), grid.spacing
     share = (1 - _COMPACT_SHARE) * grid.whole_windows(1).astype(tensor[0, 0].dtype)
-    inner = grid.stored({key: share * entry for key, entry in tensor.items()})
-    yield from _compact(grid, grid.stored({key: tensor[key] - inner[key] for key in tensor}))
+    inner = grid.materialize({key: share * entry for key, entry in tensor.items()})
+    yield from _compact(grid, grid.materialize({key: tensor[key] - inner[key] for key in tensor}))
 
     def on_cells(entry: Array) -> Array:
         return sum((grid.neighbour(entry, corner) for corner in corners[1:]), entry) / len(corners)
 
-    cells = grid.stored(grid.frame.kept({key: on_cells(entry) for key, entry in inner.items()}))
+    cells = grid.materialize(
+        grid.packing.materialize_for_gradient(
+            {key: on_cells(entry) for key, entry in inner.items()}
+        )
+    )
     for start, end in itertools.combinations(corners, 2):
         s, t = ([(2 * x - 1) / step for x, step in zip(c, h, strict=True)] for c in (start, end))
         for (a, b), entry in cells.items():
@@ -114,4 +118,4 @@ def _nonnegative(grid: Grid, tensor: Components) -> Stencil:
         # A diagonal must not slip between two invalid pixels.
         return (w + grid.neighbour(w, e)) * (grid.is_whole(e).astype(w.dtype) / 2)
 
-    return Stencil.on(grid, {e: on_links(e, w) for e, w in grid.stored(weights).items()})
+    return Stencil.on(grid, {e: on_links(e, w) for e, w in grid.materialize(weights).items()})

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from fedjax._base import checks
-from fedjax._base.arrays import is_fixed
-from fedjax._base.pytree import replaced
-from fedjax._base.types import Function, Numbers, Tree
-from fedjax._device.frame import Frame
+from fedjax._backend.packing import GridPacking
+from fedjax._core import checks
+from fedjax._core.arrays import is_static_shape
+from fedjax._core.pytree import replaced
+from fedjax._core.types import Function, Numbers
 from fedjax._space.stencil import Stencil
 
 Shape = tuple[int, ...]
@@ -23,20 +23,22 @@ _MIN_PIXELS = 1 << 15
 _GRAIN = 16
 
 
-def window_for(free: Numbers, frame: Frame) -> tuple[Shape, bool] | None:
+def window_for(free: Numbers, packing: GridPacking) -> tuple[Shape, bool] | None:
     """A window's shape, and whether it is sure to hold the free pixels. A traced mask may fit."""
-    if not is_fixed(frame.shape) or math.prod(frame.shape) < _MIN_PIXELS:
+    if not is_static_shape(packing.shape) or math.prod(packing.shape) < _MIN_PIXELS:
         return None
-    known = checks.is_readable(free)
+    known = checks.is_concrete(free)
     wanted = [last - first + 3 for first, last in _extents(free)] if known else None
-    sizes = zip(frame.shape, wanted or [n // 4 for n in frame.shape], frame.periodic, strict=True)
+    sizes = zip(
+        packing.shape, wanted or [n // 4 for n in packing.shape], packing.periodic, strict=True
+    )
     shape = tuple(n if wraps else min(n, _GRAIN * int(-(-m // _GRAIN))) for n, m, wraps in sizes)
-    return (shape, known) if math.prod(shape) <= math.prod(frame.shape) / 2 else None
+    return (shape, known) if math.prod(shape) <= math.prod(packing.shape) / 2 else None
 
 
 def _extents(free: Numbers) -> list[tuple[Numbers, Numbers]]:
     """The first and the last place of a free pixel along each spatial axis."""
-    free = np.asarray(free) if checks.is_readable(free) else free
+    free = np.asarray(free) if checks.is_concrete(free) else free
     lines = [free.any(tuple({*range(free.ndim)} - {axis})) for axis in range(1, free.ndim)]
     return [(line.argmax(), len(line) - 1 - line[::-1].argmax()) for line in lines]
 
@@ -47,11 +49,11 @@ def in_window(
     stencil: Stencil,
     free: Array,
     *arrays: Array,
-) -> Tree:
+) -> PyTree:
     """`solve(stencil, free, *arrays)`, whose first result is zero where a pixel is not free."""
     if window is None:
         return solve(stencil, free, *arrays)
-    (shape, fits), whole = window, stencil.frame.shape
+    (shape, fits), whole = window, stencil.packing.shape
     boxes = list(zip(_extents(free), shape, whole, strict=True))
     starts: list[Numbers] = [
         0,
@@ -64,9 +66,9 @@ def in_window(
                 array = lax.dynamic_slice_in_dim(array, starts[axis], size, axis)
         return array
 
-    def within(*arguments: Tree) -> Tree:
+    def within(*arguments: PyTree) -> PyTree:
         part, *others = jax.tree.map(cut, arguments)
-        value, *rest = solve(replaced(part, frame=replaced(part.frame, shape=shape)), *others)
+        value, *rest = solve(replaced(part, packing=replaced(part.packing, shape=shape)), *others)
         corner = [jnp.asarray(start, jnp.int32) for start in starts]
         return lax.dynamic_update_slice(jnp.zeros_like(arrays[0]), value, corner), *rest
 

@@ -9,13 +9,13 @@ import math
 from typing import ClassVar, Self
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from fedjax._base.arrays import added
-from fedjax._base.pytree import pytree
-from fedjax._base.types import Index, Numbers, Tree
-from fedjax._device.device import Device
-from fedjax._equation.equation import System
+from fedjax._backend.backend import Backend
+from fedjax._core.arrays import sum_of
+from fedjax._core.pytree import pytree
+from fedjax._core.types import Index, Numbers
+from fedjax._equation.equation import LinearEquation
 from fedjax._time.recurrence import Pair, Recurrence
 from fedjax._time.reversal import reversible
 
@@ -48,28 +48,32 @@ class Chebyshev(Recurrence):
     def reversal(self) -> Self:
         return self
 
-    def sweep(self, device: Device, system: System, u: Array, idle: Index) -> tuple[Array, Pair]:
-        def by_change(system: System, state: Pair, k: Index) -> Pair:
-            change = device.stored(state[1] + self.gain[k] * system.rate(state[0]))
-            return device.stored(state[0] + change), change
+    def sweep(
+        self, backend: Backend, system: LinearEquation, u: Array, idle: Index
+    ) -> tuple[Array, Pair]:
+        def by_change(system: LinearEquation, state: Pair, k: Index) -> Pair:
+            change = backend.materialize(state[1] + self.gain[k] * system.rate(state[0]))
+            return backend.materialize(state[0] + change), change
 
         def pair(state: Pair) -> Pair:
             return state if self.steps <= _MAX_PLAIN_STEPS else (state[0], state[0] - state[1])
 
-        def tally(_: System, state: Pair, k: Index, depth: int) -> Array:
-            return added([self.drive[k - age] * pair(state)[age] for age in range(depth)])
+        def tally(_: LinearEquation, state: Pair, k: Index, depth: int) -> Array:
+            return sum_of([self.drive[k - age] * pair(state)[age] for age in range(depth)])
 
-        loop, start = self.loop(device, system, idle)._replace(tally=tally), (u, u)
+        loop, start = self.loop(backend, system, idle)._replace(tally=tally), (u, u)
         if self.steps > _MAX_PLAIN_STEPS:
             loop, start = loop._replace(step=by_change), (u, 0 * u)
-        last, total = device.loop(loop, system, (start, self.first * u))
+        last, total = backend.loop(loop, system, (start, self.first * u))
         return total, pair(last)
 
-    def run(self, device: Device, system: System, u: Array, idle: Index) -> Array:
-        return self.sweep(device, system, u, idle)[0]
+    def run(self, backend: Backend, system: LinearEquation, u: Array, idle: Index) -> Array:
+        return self.sweep(backend, system, u, idle)[0]
 
-    def lean(self, device: Device, system: System, u: Array, idle: Index, last: Tree) -> Array:
-        return reversible((self, self), device, system, u, idle, last)
+    def lean(
+        self, backend: Backend, system: LinearEquation, u: Array, idle: Index, last: PyTree
+    ) -> Array:
+        return reversible((self, self), backend, system, u, idle, last)
 
 
 def sweep_shares(radius: float, rounding: float) -> list[float]:

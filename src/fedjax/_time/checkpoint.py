@@ -4,9 +4,10 @@ import math
 
 import jax
 from jax import lax
+from jaxtyping import PyTree
 
-from fedjax._base.types import Function, Index, Tree
-from fedjax._device.device import scan
+from fedjax._backend.backend import scan
+from fedjax._core.types import Function, Index
 
 # Up to here, a second level would save too little to pay for its recomputation.
 _SINGLE_LEVEL = 12
@@ -24,10 +25,10 @@ def segments(body: Function, count: int) -> tuple[Function, int]:
     """The same loop as fewer and longer runs, and their number. A gradient stores one at a time."""
     length = _segment_length(count)
 
-    def within_count(carry: Tree, index: Index) -> Tree:
+    def within_count(carry: PyTree, index: Index) -> PyTree:
         return lax.cond(index < count, body, lambda carry, _: carry, carry, index)
 
-    def segment(carry: Tree, number: Index) -> Tree:
+    def segment(carry: PyTree, number: Index) -> PyTree:
         step = recomputed(within_count if count % length else body)
         return scan(lambda carry, index: step(carry, number * length + index), carry, length)
 
@@ -39,7 +40,7 @@ def recomputed(function: Function) -> Function:
     return jax.checkpoint(function, prevent_cse=False)
 
 
-def checkpointed_loop(body: Function, carry: Tree, count: int) -> Tree:
+def checkpointed_loop(body: Function, carry: PyTree, count: int) -> PyTree:
     """`carry = body(carry, index)` for each index below `count`."""
     segment, count = segments(body, count)
     return scan(recomputed(segment), carry, count)

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from fedjax._base.arrays import added
-from fedjax._base.types import Function, Numbers, Tree
-from fedjax._device.call import tuned
-from fedjax._device.device import Device
-from fedjax._equation.equation import System
+from fedjax._backend.backend import Backend
+from fedjax._backend.call import call_with_backend
+from fedjax._core.arrays import sum_of
+from fedjax._core.types import Function, Numbers
+from fedjax._equation.equation import LinearEquation
 from fedjax._equation.operator import Operator
 from fedjax._time.fed import Fed
-from fedjax._time.schedule import cycle_time
+from fedjax._time.step_sizes import cycle_time
 
 # Just under the limit, so that the highest frequency is damped as well.
 _SAFETY = 0.98
@@ -63,28 +63,28 @@ class Jacobi(NamedTuple):
     radius: Numbers
     witness: Array | None = None
 
-    def placed(self, device: Device, steps: int) -> tuple[Operator, Function, Tree]:
+    def for_backend(self, backend: Backend, steps: int) -> tuple[Operator, Function, PyTree]:
         """The operator on `device`, a cycle's change for a residual, and the storage."""
-        operator, storage = self.operator.placed(device)
+        operator, packing = self.operator.for_backend(backend)
         time = _SAFETY * 2 / self.radius * float(cycle_time(steps, tau_max=1))
-        scale = storage.pack(jnp.sqrt(time / self.diagonal))
-        scaled = operator.congruent(scale).stored()
+        scale = packing.pack(jnp.sqrt(time / self.diagonal))
+        scaled = operator.congruent(scale).materialize()
         scheme = jax.tree.map(lambda column: jnp.asarray(column, scale.dtype), Fed.of(steps, 1.0))
 
         def change(residual: Array) -> Array:
-            system = System(scaled, device.stored(scale * residual))
-            return scale * scheme.run(device, system, jnp.zeros_like(residual), 0)
+            system = LinearEquation(scaled, backend.materialize(scale * residual))
+            return scale * scheme.run(backend, system, jnp.zeros_like(residual), 0)
 
-        return operator, change, storage
+        return operator, change, packing
 
     def cycle(self, steps: int, residual: Array) -> Array:
         """The change that one cycle makes."""
 
-        def run(device: Device, jacobi: Jacobi, residual: Array) -> Array:
-            _, change, storage = jacobi.placed(device, steps)
-            return storage.unpack(change(storage.pack(residual)))
+        def run(backend: Backend, jacobi: Jacobi, residual: Array) -> Array:
+            _, change, packing = jacobi.for_backend(backend, steps)
+            return packing.unpack(change(packing.pack(residual)))
 
-        return tuned(run, residual, self, residual)
+        return call_with_backend(run, residual, self, residual)
 
 
 def conjugate_cycles(jacobi: Jacobi, b: Array, guess: Array, stopping: Stopping) -> Solution:
@@ -95,7 +95,7 @@ def conjugate_cycles(jacobi: Jacobi, b: Array, guess: Array, stopping: Stopping)
     guess = jnp.where(size > 0, guess, 0) + jnp.zeros_like(b)
     size = jnp.where(size == 0, 1, size)
     b, starts = b / size, [guess / size, *witnesses]
-    x, (cycles, met) = tuned(
+    x, (cycles, met) = call_with_backend(
         functools.partial(_iterate, stopping), (b, (size, size)), jacobi, b, starts
     )
     relative, small = judge(jacobi, b, x, jacobi.operator(x) + b, stopping.tolerance)
@@ -113,10 +113,10 @@ class _State(NamedTuple):
 
 
 def _iterate(
-    stopping: Stopping, device: Device, jacobi: Jacobi, b: Array, starts: list[Array]
-) -> Tree:
-    operator, precondition, storage = jacobi.placed(device, stopping.steps)
-    b, starts = jax.tree.map(storage.pack, (b, starts))
+    stopping: Stopping, backend: Backend, jacobi: Jacobi, b: Array, starts: list[Array]
+) -> PyTree:
+    operator, precondition, packing = jacobi.for_backend(backend, stopping.steps)
+    b, starts = jax.tree.map(packing.pack, (b, starts))
     goal, one = stopping.tolerance**2 * _dot([b], [b]), jnp.ones_like(b, shape=())
 
     def is_met(state: _State) -> Array:
@@ -129,10 +129,10 @@ def _iterate(
         return ~is_met(state) & (state.cycles < stopping.max_cycles) & jnp.isfinite(state.energy)
 
     def cycle(state: _State) -> _State:
-        changes = device.stored([precondition(residual) for residual in state.residuals])
+        changes = backend.materialize([precondition(residual) for residual in state.residuals])
         energy = _dot(state.residuals, changes)
-        directions = device.stored(_moved(changes, energy / state.energy, state.directions))
-        responses = device.stored([operator(direction) for direction in directions])
+        directions = backend.materialize(_moved(changes, energy / state.energy, state.directions))
+        responses = backend.materialize([operator(direction) for direction in directions])
         length = -energy / _dot(directions, responses)
         values = _moved(state.values, length, directions)
         residuals = _moved(state.residuals, length, responses)
@@ -155,7 +155,7 @@ def _iterate(
         return lax.while_loop(goes_on, cycle, state)
 
     last = lax.while_loop(unfinished, run, restarted(starts, 0 * one))
-    return storage.unpack(last.values[0]), (last.cycles, is_met(last).astype(b.dtype))
+    return packing.unpack(last.values[0]), (last.cycles, is_met(last).astype(b.dtype))
 
 
 def _moved(arrays: list[Array], factor: Array, others: list[Array]) -> list[Array]:
@@ -163,7 +163,7 @@ def _moved(arrays: list[Array], factor: Array, others: list[Array]) -> list[Arra
 
 
 def _dot(arrays: list[Array], others: list[Array]) -> Array:
-    return added([jnp.sum(x * y) for x, y in zip(arrays, others, strict=True)])
+    return sum_of([jnp.sum(x * y) for x, y in zip(arrays, others, strict=True)])
 
 
 def judge(

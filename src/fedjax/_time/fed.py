@@ -2,16 +2,16 @@
 
 from typing import Self
 
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from fedjax._base.pytree import pytree
-from fedjax._base.types import Index, Numbers, Tree
-from fedjax._device.device import Device
-from fedjax._equation.equation import System
+from fedjax._backend.backend import Backend
+from fedjax._core.pytree import pytree
+from fedjax._core.types import Index, Numbers
+from fedjax._equation.equation import LinearEquation
 from fedjax._time.recurrence import Recurrence
 from fedjax._time.reversal import reversible
-from fedjax._time.schedule import Kernel, step_sizes
 from fedjax._time.scheme import Scheme
+from fedjax._time.step_sizes import Kernel, step_sizes
 
 # Up to this many steps, storing their states is cheaper than running backwards.
 MAX_STORED_STEPS = 5
@@ -29,21 +29,27 @@ class Fed(Scheme):
         recurrence = None if kernel == "binomial" else Recurrence.of(steps, share, kernel)
         return cls(share * sizes / sizes.sum(), recurrence)
 
-    def start(self, device: Device, system: System, u: Array) -> tuple[System, Array]:
+    def start(
+        self, backend: Backend, system: LinearEquation, u: Array
+    ) -> tuple[LinearEquation, Array]:
         return system, u
 
-    def step(self, device: Device, constants: System, state: Array, k: Index) -> Array:
-        return device.stored(state + self.gain[k] * constants.rate(state))
+    def step(self, backend: Backend, constants: LinearEquation, state: Array, k: Index) -> Array:
+        return backend.materialize(state + self.gain[k] * constants.rate(state))
 
     @property
     def reversal(self) -> Recurrence | None:
         return self.recurrence if self.steps > MAX_STORED_STEPS else None
 
-    def lean(self, device: Device, system: System, u: Array, idle: Index, last: Tree) -> Array:
+    def lean(
+        self, backend: Backend, system: LinearEquation, u: Array, idle: Index, last: PyTree
+    ) -> Array:
         if self.reversal is not None:
-            return reversible((self, self.reversal), device, system, u, idle, last)
+            return reversible((self, self.reversal), backend, system, u, idle, last)
         if self.steps > MAX_STORED_STEPS:
-            return super().lean(device, system, u, idle, last)
+            return super().lean(backend, system, u, idle, last)
         # Written out, the links' gradient is one sum over all steps, which XLA makes in one pass.
-        loop = self.loop(device, system, idle)
-        return loop.written_out(system, u) if device.is_tuned else device.loop(loop, system, u)
+        loop = self.loop(backend, system, idle)
+        return (
+            loop.written_out(system, u) if backend.is_specialized else backend.loop(loop, system, u)
+        )

@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from fedjax._base.types import Index, Tree
-from fedjax._device.call import replayed, tuned
-from fedjax._device.device import Device, scan
+from fedjax._backend.backend import Backend, scan
+from fedjax._backend.call import call_with_backend, replayed
+from fedjax._core.types import Index
 from fedjax._equation.closure import closures_in
-from fedjax._equation.equation import Equation, Refreshed, System
+from fedjax._equation.equation import Equation, LinearEquation, Refreshed
 from fedjax._time.checkpoint import recomputed, segment_count, segments
 from fedjax._time.plan import Schedule
 
@@ -20,7 +20,7 @@ def integrate(equation: Equation, u: Array, time: Array, schedule: Schedule) -> 
     """Advance `u` by `time`, which broadcasts against it and which `schedule` must reach."""
     parameters = equation, time, schedule
     if schedule.derivative == "plain" or any(c.has_effects for c in closures_in(equation)):
-        return tuned(advance, u, u, parameters)
+        return call_with_backend(advance, u, u, parameters)
     if schedule.has_shortcut:
         memo = []
     elif schedule.cycles > 1:
@@ -33,40 +33,40 @@ def integrate(equation: Equation, u: Array, time: Array, schedule: Schedule) -> 
 class _Run:
     """An equation as it lies on its device, from the first cycle to the last."""
 
-    def __init__(self, device: Device, parameters: Parameters) -> None:
+    def __init__(self, backend: Backend, parameters: Parameters) -> None:
         equation, time, self.schedule = parameters
-        self.device, (self.equation, storage) = device, equation.placed(device)
-        self.pack, self.unpack, self.time = storage.pack, storage.unpack, storage.pack(time)
-        if isinstance(self.equation, System):
+        self.backend, (self.equation, packing) = backend, equation.for_backend(backend)
+        self.pack, self.unpack, self.time = packing.pack, packing.unpack, packing.pack(time)
+        if isinstance(self.equation, LinearEquation):
             self.equation = self.equation.over(self.time)
 
-    def system(self, u: Array) -> System:
+    def system(self, u: Array) -> LinearEquation:
         """What the cycle from `u` integrates."""
-        if isinstance(self.equation, System):
+        if isinstance(self.equation, LinearEquation):
             return self.equation
         if self.schedule.table.refreshes:
-            return System(Refreshed(self.equation, self.time))
+            return LinearEquation(Refreshed(self.equation, self.time))
         return self.equation.system(u).over(self.time)
 
     def cycle(self, u: Array, number: Index) -> Array:
         scheme, idle = self.schedule.cycle(number)
-        return scheme.run(self.device, self.system(u), u, idle)
+        return scheme.run(self.backend, self.system(u), u, idle)
 
-    def lean_cycle(self, u: Array, number: Index, last: Tree = ()) -> Array:
+    def lean_cycle(self, u: Array, number: Index, last: PyTree = ()) -> Array:
         scheme, idle = self.schedule.cycle(number)
-        return scheme.lean(self.device, self.system(u), u, idle, last)
+        return scheme.lean(self.backend, self.system(u), u, idle, last)
 
 
-def advance(device: Device, u: Array, parameters: Parameters) -> Array:
-    run = _Run(device, parameters)
+def advance(backend: Backend, u: Array, parameters: Parameters) -> Array:
+    run = _Run(backend, parameters)
     return run.unpack(scan(run.cycle, run.pack(u), run.schedule.cycles))
 
 
-def _record(device: Device, u: Array, parameters: Parameters) -> tuple[Array, list[Array]]:
+def _record(backend: Backend, u: Array, parameters: Parameters) -> tuple[Array, list[Array]]:
     """`advance`, and the state before each segment. A lone long cycle leaves its last instead."""
     if parameters[2].has_shortcut:
-        return advance(device, u, parameters), []
-    run = _Run(device, parameters)
+        return advance(backend, u, parameters), []
+    run = _Run(backend, parameters)
     u, (segment, count) = run.pack(u), segments(run.cycle, run.schedule.cycles)
     if count > 1:
         u, starts = lax.scan(lambda u, n: (segment(u, n), run.unpack(u)), u, jnp.arange(count))
@@ -74,20 +74,20 @@ def _record(device: Device, u: Array, parameters: Parameters) -> tuple[Array, li
     scheme, idle = run.schedule.cycle(0)
     if scheme.reversal is None:
         return run.unpack(run.cycle(u, 0)), []
-    u, last = scheme.reversal.sweep(device, run.system(u), u, idle)
+    u, last = scheme.reversal.sweep(backend, run.system(u), u, idle)
     return run.unpack(u), [*map(run.unpack, last)]
 
 
-def _replay(device: Device, memo: list[Array], u: Array, parameters: Parameters) -> Array:
+def _replay(backend: Backend, memo: list[Array], u: Array, parameters: Parameters) -> Array:
     """`advance` for a gradient. It reads its states from `memo`, so its own are never computed."""
-    run = _Run(device, parameters)
+    run = _Run(backend, parameters)
     u, (segment, count) = run.pack(u), segments(run.lean_cycle, run.schedule.cycles)
     if count == 1 or run.schedule.has_shortcut:
         return run.unpack(run.lean_cycle(u, -1, tuple(map(run.pack, memo))))
 
     @recomputed
     def resume(u: Array, number: Index) -> Array:
-        start = device.stored(lax.dynamic_index_in_dim(memo[0], number, keepdims=False))
+        start = backend.materialize(lax.dynamic_index_in_dim(memo[0], number, keepdims=False))
         return segment(_known(u, run.pack(start)), number)
 
     return run.unpack(scan(resume, u, count))

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from fedjax._base import checks
-from fedjax._base.pytree import pytree, static
-from fedjax._base.types import Function, Index, Numbers
+from fedjax._core import checks
+from fedjax._core.pytree import pytree, static
+from fedjax._core.types import Function, Index, Numbers
 from fedjax._time.chebyshev import Chebyshev, series_length, sweep_shares
 from fedjax._time.fed import Fed
 from fedjax._time.recurrence import Recurrence
 from fedjax._time.rkl2 import Rkl2, rkl2_length
-from fedjax._time.schedule import LOOSE_BOUNDS, MAX_CYCLE_STEPS, Kernel, cycle_length
 from fedjax._time.scheme import Scheme
+from fedjax._time.step_sizes import LOOSE_BOUNDS, MAX_CYCLE_STEPS, Kernel, cycle_length
 
 Method = Literal["fed", "fsi", "rkl2"]
 Derivative = Literal["reversed", "plain"]
@@ -52,7 +52,7 @@ class Plan(NamedTuple):
     derivative: Derivative = "reversed"
 
 
-class Traits(NamedTuple):
+class EquationBounds(NamedTuple):
     """What a plan must know of an equation."""
 
     tau_max: float
@@ -65,7 +65,7 @@ class Traits(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Stepping:
+class StepOptions:
     """The arguments that choose the steps, checked."""
 
     cycles: int = 5
@@ -87,7 +87,7 @@ class Stepping:
         if self.tolerance is not None:
             self.__dict__["tolerance"] = checks.number("tolerance", self.tolerance, positive=True)
 
-    def plan(self, time: float, traits: Traits) -> Plan:
+    def plan(self, time: float, traits: EquationBounds) -> Plan:
         """The shortest stable plan for any time up to `time`."""
         if self.tolerance is not None:
             _require_reachable(self.tolerance, traits.dtype)
@@ -115,7 +115,7 @@ def _require_reachable(tolerance: float, dtype: np.dtype, steps: int = 0) -> Non
         )
 
 
-def _series(time: float, tolerance: float, traits: Traits) -> tuple[Cycle, ...]:
+def _series(time: float, tolerance: float, traits: EquationBounds) -> tuple[Cycle, ...]:
     radius = 2 * time / traits.tau_max
     if radius < _MAX_SERIES_STEPS**2:
         # Rounded up a little, so that times of a like size share a program.

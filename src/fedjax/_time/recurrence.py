@@ -8,12 +8,12 @@ from typing import ClassVar, Self
 import numpy as np
 from jaxtyping import Array
 
-from fedjax._base.pytree import pytree
-from fedjax._base.types import Index, Numbers
-from fedjax._device.device import Device
-from fedjax._equation.equation import System
-from fedjax._time.schedule import Kernel, cycle_time
+from fedjax._backend.backend import Backend
+from fedjax._core.pytree import pytree
+from fedjax._core.types import Index, Numbers
+from fedjax._equation.equation import LinearEquation
 from fedjax._time.scheme import Scheme
+from fedjax._time.step_sizes import Kernel, cycle_time
 
 Pair = tuple[Array, Array]  # The latest state, and the one before it.
 
@@ -46,17 +46,21 @@ class Recurrence(Scheme):
         """The share of u in the result, or None if the last state alone has any."""
         return None
 
-    def start(self, device: Device, system: System, u: Array) -> tuple[System, Pair]:
+    def start(
+        self, backend: Backend, system: LinearEquation, u: Array
+    ) -> tuple[LinearEquation, Pair]:
         return system, (u, u)
 
-    def step(self, device: Device, constants: System, state: Pair, k: Index) -> Pair:
+    def step(self, backend: Backend, constants: LinearEquation, state: Pair, k: Index) -> Pair:
         force = self.gain[k] * constants.rate(state[0])
-        return self.leap(device, state, 1 - self.friction[k], force)
+        return self.leap(backend, state, 1 - self.friction[k], force)
 
-    def sweep(self, device: Device, system: System, u: Array, idle: Index) -> tuple[Array, Pair]:
+    def sweep(
+        self, backend: Backend, system: LinearEquation, u: Array, idle: Index
+    ) -> tuple[Array, Pair]:
         """The result, and the last state."""
-        last = device.loop(self.loop(device, system, idle), *self.start(device, system, u))
+        last = backend.loop(self.loop(backend, system, idle), *self.start(backend, system, u))
         return last[0], last
 
-    def leap(self, device: Device, state: Pair, momentum: Array, force: Array) -> Pair:
-        return device.stored(state[0] + (momentum * (state[0] - state[1]) + force)), state[0]
+    def leap(self, backend: Backend, state: Pair, momentum: Array, force: Array) -> Pair:
+        return backend.materialize(state[0] + (momentum * (state[0] - state[1]) + force)), state[0]

@@ -8,12 +8,12 @@ import math
 from typing import ClassVar, Self
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from fedjax._base.pytree import pytree
-from fedjax._base.types import Index, Numbers, Tree
-from fedjax._device.device import Device
-from fedjax._equation.equation import System
+from fedjax._backend.backend import Backend
+from fedjax._core.pytree import pytree
+from fedjax._core.types import Index, Numbers
+from fedjax._equation.equation import LinearEquation
 from fedjax._time.recurrence import Pair
 from fedjax._time.scheme import Scheme
 
@@ -43,16 +43,16 @@ class Rkl2(Scheme):
         gain = mu * length
         return cls(b[1] * length, momentum, 1 - mu + momentum, gain, gain * (1 - b[j - 1]))
 
-    def start(self, device: Device, system: System, u: Array) -> tuple[Tree, Pair]:
-        slope = device.stored(system.rate(u))
-        y = device.stored(u + self.first * slope)
+    def start(self, backend: Backend, system: LinearEquation, u: Array) -> tuple[PyTree, Pair]:
+        slope = backend.materialize(system.rate(u))
+        y = backend.materialize(u + self.first * slope)
         return (system, u, slope), (y, y)
 
-    def step(self, device: Device, constants: Tree, state: Pair, k: Index) -> Pair:
+    def step(self, backend: Backend, constants: PyTree, state: Pair, k: Index) -> Pair:
         (system, u, slope), (y, before) = constants, state
         change = self.momentum[k] * (y - before) + self.pull[k] * (u - y)
         change += self.gain[k] * system.rate(y) - self.lag[k] * slope
-        return device.stored(y + change), y
+        return backend.materialize(y + change), y
 
 
 def _reach(stages: int) -> float:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from fedjax._base.types import Index, Numbers, Tree
-from fedjax._device.device import Device, Loop
-from fedjax._equation.equation import System
+from fedjax._backend.backend import Backend, Loop
+from fedjax._core.types import Index, Numbers
+from fedjax._equation.equation import LinearEquation
 from fedjax._time.checkpoint import checkpointed_loop
 
 if TYPE_CHECKING:
@@ -27,46 +27,48 @@ class Scheme:
     # Whether the inner states approximate the solution, so that a model may read them.
     refreshes: ClassVar[bool] = False
 
-    def start(self, device: Device, system: System, u: Array) -> tuple[Tree, Tree]:
+    def start(self, backend: Backend, system: LinearEquation, u: Array) -> tuple[PyTree, PyTree]:
         """What all steps read, and the first state. A state's first array is the result."""
         raise NotImplementedError
 
-    def step(self, device: Device, constants: Tree, state: Tree, k: Index) -> Tree:
+    def step(self, backend: Backend, constants: PyTree, state: PyTree, k: Index) -> PyTree:
         raise NotImplementedError
 
     @property
     def steps(self) -> int:
         return self.gain.shape[-1]
 
-    def loop(self, device: Device, system: System, idle: Index) -> Loop:
-        def step(constants: Tree, state: Tree, k: Index) -> Tree:
-            return self.step(device, constants, state, k)
+    def loop(self, backend: Backend, system: LinearEquation, idle: Index) -> Loop:
+        def step(constants: PyTree, state: PyTree, k: Index) -> PyTree:
+            return self.step(backend, constants, state, k)
 
         return Loop(step, self.steps, active=(idle, self.steps), halo=system.operator.halo)
 
-    def run(self, device: Device, system: System, u: Array, idle: Index) -> Array:
+    def run(self, backend: Backend, system: LinearEquation, u: Array, idle: Index) -> Array:
         """The cycle, whose first `idle` steps are zeros."""
-        loop, start = self.loop(device, system, idle), self.start(device, system, u)
+        loop, start = self.loop(backend, system, idle), self.start(backend, system, u)
         short = self.steps <= system.operator.unrolled_steps
-        return jax.tree.leaves(loop.written_out(*start) if short else device.loop(loop, *start))[0]
+        return jax.tree.leaves(loop.written_out(*start) if short else backend.loop(loop, *start))[0]
 
     @property
     def reversal(self) -> "Recurrence | None":
         """The form of this cycle that its gradient runs backwards, if it does."""
         return None
 
-    def lean(self, device: Device, system: System, u: Array, idle: Index, last: Tree) -> Array:
+    def lean(
+        self, backend: Backend, system: LinearEquation, u: Array, idle: Index, last: PyTree
+    ) -> Array:
         """`run`, in a form whose gradient takes little memory. `last` may spare it a sweep."""
-        constants, state = self.start(device, system, u)
-        loop, depth = self.loop(device, system, idle), device.checkpointed_steps
+        constants, state = self.start(backend, system, u)
+        loop, depth = self.loop(backend, system, idle), backend.checkpointed_steps
         odd = self.steps % depth
 
-        def turn(state: Tree, number: Index) -> Tree:
+        def turn(state: PyTree, number: Index) -> PyTree:
             return loop.advance(constants, state, depth * number + odd, depth)
 
         state = loop.advance(constants, state, 0, odd)
         return jax.tree.leaves(
-            checkpointed_loop(device.threaded(turn), state, self.steps // depth)
+            checkpointed_loop(backend.threaded(turn), state, self.steps // depth)
         )[0]
 
     @staticmethod

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from fedjax._base.types import Function, Tree
-from fedjax._device.sharding import varying_alike
+from fedjax._backend.sharding import match_varying_axes
+from fedjax._core.types import Function
 from fedjax._equation import guards
-from fedjax._equation.equation import System
+from fedjax._equation.equation import LinearEquation
 from fedjax._time.conjugate import Jacobi, Solution, Stopping, conjugate_cycles, judge, norm
 
 _GMRES_RESTART = 20
@@ -20,7 +20,7 @@ _GRADIENT_FAILED = "The solve for a gradient did not converge. Raise max_cycles 
 
 def solve_linear(jacobi: Jacobi, b: Array, guess: Array, stopping: Stopping) -> Solution:
     """Solve B x = b."""
-    jacobi, b = varying_alike((jacobi, b))
+    jacobi, b = match_varying_axes((jacobi, b))
     frozen: Jacobi = lax.stop_gradient(jacobi)
 
     def solve(_: Function, guess: Array) -> tuple[Array, list[Array]]:
@@ -33,14 +33,14 @@ def solve_linear(jacobi: Jacobi, b: Array, guess: Array, stopping: Stopping) -> 
     def tangent(jacobian: Function, rhs: Array) -> Array:
         return lax.custom_linear_solve(jacobian, rhs, solve_tangent, symmetric=True)
 
-    rate = System(jacobi.operator, b).rate
+    rate = LinearEquation(jacobi.operator, b).rate
     return _join(*lax.custom_root(rate, lax.stop_gradient(guess), solve, tangent, has_aux=True))
 
 
 def solve_nonlinear(
-    linearise: Callable[[Tree, Array], tuple[Jacobi, Array]],
-    confirm: Callable[[Tree, Array], Solution],
-    parameters: Tree,
+    linearise: Callable[[PyTree, Array], tuple[Jacobi, Array]],
+    confirm: Callable[[PyTree, Array], Solution],
+    parameters: PyTree,
     guess: Array,
     stopping: Stopping,
 ) -> Solution:
@@ -49,7 +49,7 @@ def solve_nonlinear(
     `confirm(parameters, x)` then solves with both frozen, and has converged if x barely moves.
     Otherwise the cycles go on from there, to a smaller residual.
     """
-    parameters, guess = varying_alike((parameters, guess))
+    parameters, guess = match_varying_axes((parameters, guess))
     frozen = lax.stop_gradient(parameters)
 
     def rate(x: Array) -> Array:

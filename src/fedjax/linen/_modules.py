@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base.pytree import replaced
+from fedjax._core.pytree import replaced
 from fedjax._layers import conductance
 from fedjax._layers.diffusion import DiffusionLayer
 from fedjax._layers.filter_diffusion import FilterLayer

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import flax.linen as nn
 from flax.core import lift
+from jaxtyping import PyTree
 
-from fedjax._base.types import Function, Tree
+from fedjax._core.types import Function
 
 
 def pure(module: Function, first_call: Callable[[], object]) -> Function:
@@ -35,11 +36,11 @@ def _frozen(module: nn.Module) -> Function:
     """Lifting finds all the variables that `module` reads, whichever module owns them."""
     functions = []
 
-    def transform(call: Function, scopes: Tree) -> None:
+    def transform(call: Function, scopes: PyTree) -> None:
         counters = copy.deepcopy([scope.rng_counters for scope in scopes])
 
-        def keep(make_scopes: Function, _: Function, variables: Tree, rngs: Tree) -> Tree:
-            def function(*arguments: Tree, **options: Tree) -> Tree:
+        def keep(make_scopes: Function, _: Function, variables: PyTree, rngs: PyTree) -> PyTree:
+            def function(*arguments: PyTree, **options: PyTree) -> PyTree:
                 copies = make_scopes(variables, rngs)
                 for scope, counter in zip(copies, copy.deepcopy(counters), strict=True):
                     scope.rng_counters = counter
@@ -50,7 +51,7 @@ def _frozen(module: nn.Module) -> Function:
 
         lift.pack(keep, [True], [True], [True])(scopes)
 
-    def call(module: Function, arguments: Tree, options: Tree) -> Tree:
+    def call(module: Function, arguments: PyTree, options: PyTree) -> PyTree:
         return module(*arguments, **options)
 
     nn.transforms.lift_direct_transform(transform, (call,), module)

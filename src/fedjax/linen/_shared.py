@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base import checks
-from fedjax._base.types import Numbers
+from fedjax._core import checks
+from fedjax._core.types import Numbers
 from fedjax._layers.diffusion import DiffusionLayer
 from fedjax._layers.filter_diffusion import FilterLayer
 from fedjax._layers.settings import Call, Settings, checked_input
@@ -41,7 +41,7 @@ class Layer(nn.Module):
 
     @nn.compact
     def _parameters(self, x: ArrayLike) -> dict[str, Array]:
-        features = checked_input(checks.data("x", x)[0], self.ndim, None).shape[-1]
+        features = checked_input(checks.data_and_mask("x", x)[0], self.ndim, None).shape[-1]
         layer = self._layer()
         layer.check(modules=())
         return created(self, layer.initial(features), self.param_dtype)

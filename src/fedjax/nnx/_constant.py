@@ -4,8 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
-
-from fedjax._base.types import Tree
+from jaxtyping import PyTree
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -16,11 +15,11 @@ class Constant:
     leaves: tuple[tuple[tuple[int, ...], np.dtype, bytes], ...]
 
     @classmethod
-    def of(cls, tree: Tree) -> "Constant":
+    def of(cls, tree: PyTree) -> "Constant":
         arrays = map(np.asarray, jax.tree.leaves(tree))
         return cls(jax.tree.structure(tree), tuple((a.shape, a.dtype, a.tobytes()) for a in arrays))
 
-    def value(self) -> Tree:
+    def value(self) -> PyTree:
         arrays = [np.frombuffer(data, dtype).reshape(shape) for shape, dtype, data in self.leaves]
         return jax.tree.unflatten(self.structure, arrays)
 

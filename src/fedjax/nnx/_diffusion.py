@@ -5,7 +5,7 @@ from flax import nnx
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
-from fedjax._base.pytree import replaced
+from fedjax._core.pytree import replaced
 from fedjax._layers.diffusion import DiffusionLayer
 from fedjax._layers.modules import BATCH_STATISTICS, attributes
 from fedjax._layers.settings import Settings

@@ -7,7 +7,7 @@ from flax import nnx
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._base.types import Function, Numbers
+from fedjax._core.types import Function, Numbers
 from fedjax._layers.diffusion import DiffusionLayer
 from fedjax._layers.filter_diffusion import FilterLayer
 from fedjax._layers.settings import Call, Timing

@@ -1,0 +1,1 @@
+"""The public functions. Each checks its input once, and hands a problem to a solver."""

@@ -1,0 +1,99 @@
+"""u' = A u for any symmetric negative semidefinite operator, up to one time or to several."""
+
+from jaxtyping import Array, ArrayLike
+
+from fedjax._core import checks
+from fedjax._problem.bounds import time_of
+from fedjax._problem.evolution import Evolution
+from fedjax._problem.operators import Matrix, Nonlinear
+from fedjax._problem.series import Series
+from fedjax._space.graph import GraphLaplacian
+from fedjax._time.plan import Derivative, Method, StepOptions
+from fedjax._time.step_sizes import Kernel
+
+_SEVERAL_TIMES = (
+    "The channels are the last axis of u, if it has two or more. For a series of times, use "
+    "trajectory."
+)
+
+
+def evolve(
+    operator: Matrix | GraphLaplacian | Nonlinear,
+    u: ArrayLike,
+    time: ArrayLike,
+    *,
+    tolerance: float | None = None,
+    mass: ArrayLike | None = None,
+    tau_max: float | None = None,
+    cycles: int = 5,
+    kernel: Kernel = "box",
+    method: Method = "fed",
+    max_time: float | None = None,
+    min_mass: float | None = None,
+    derivative: Derivative = "reversed",
+) -> Array:
+    """Solve mass · u' = A u up to `time`, for a symmetric negative semidefinite A.
+
+    A result whose norm has grown proves A or `tau_max` wrong. It raises an error, or becomes
+    NaN under a transformation.
+
+    Args:
+        operator: A: a dense matrix, a SciPy or JAX sparse one, a `GraphLaplacian`, a linear
+            function v -> A v, or a `Nonlinear`. All but functions act on the first axis of `u`.
+        u: The initial state.
+        time: A number, or one for each channel on the last axis of `u`. A must not mix
+            channels that have different times.
+        tolerance: As for `diffuse`. Give one for a graph with hubs, where five cycles are poor.
+        mass: A positive number, or one for each row of `u`.
+        tau_max: The longest stable explicit step of A alone, 2 / ρ(A). It is found for a graph
+            and for a concrete matrix.
+        cycles: As for `diffuse`.
+        kernel: As for `diffuse`.
+        method: As for `diffuse`.
+        max_time: A static bound on the time, needed when that is traced.
+        min_mass: A static lower bound on the masses, needed when they are traced.
+        derivative: As for `diffuse`.
+
+    Examples:
+        >>> fedjax.evolve([[-1, 1], [1, -1]], [1, 0], 10.0, mass=[3, 1]).round(2)
+        Array([0.75, 0.75], dtype=float32)
+    """
+    stepping = StepOptions(cycles, kernel, method, derivative, tolerance)
+    evolution = Evolution.pose(operator, u, tau_max, mass, min_mass, stepping)
+    channels = evolution.u.shape[-1] if evolution.u.ndim > 1 else 1
+    time = checks.real_array("time", time)
+    return evolution.after(time_of(time, None, max_time, channels, _SEVERAL_TIMES))
+
+
+def trajectory(
+    operator: Matrix | GraphLaplacian | Nonlinear,
+    u: ArrayLike,
+    times: ArrayLike,
+    *,
+    tolerance: float | None = None,
+    mass: ArrayLike | None = None,
+    tau_max: float | None = None,
+    cycles: int = 5,
+    kernel: Kernel = "box",
+    method: Method = "fed",
+    max_time: float | None = None,
+    min_mass: float | None = None,
+    derivative: Derivative = "reversed",
+) -> Array:
+    """`u` at each of `times`, stacked on a new first axis. Each level continues from the last.
+
+    The other arguments are those of `evolve`. `tolerance` and `cycles` count for each level.
+
+    Args:
+        operator: A, as for `evolve`.
+        u: The initial state.
+        times: Times that never decrease.
+        max_time: A static bound on the times, needed when they are traced.
+
+    Examples:
+        >>> fedjax.trajectory([[-1.0]], [1.0], [0, 1, 2], tolerance=1e-4).round(2).ravel()
+        Array([1.  , 0.37, 0.14], dtype=float32)
+    """
+    stepping = StepOptions(cycles, kernel, method, derivative, tolerance)
+    evolution = Evolution.pose(operator, u, tau_max, mass, min_mass, stepping)
+    return evolution.through(Series.of(times, max_time))

@@ -1,0 +1,104 @@
+"""Fills the unknown pixels with the steady state of a diffusion."""
+
+import functools
+
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from fedjax._backend.sharding import on_one_device
+from fedjax._core import checks
+from fedjax._core.types import Numbers
+from fedjax._models.computed import Diffusivity
+from fedjax._problem.convergence import converged_value, stopping_rule
+from fedjax._problem.problem import Problem
+from fedjax._problem.steady_state import steady_state
+from fedjax._space.domain import NOT_GIVEN, checked_grid, checked_layout
+from fedjax._space.grid import Boundary, Grid
+from fedjax._space.window import window_for
+from fedjax._time.conjugate import Solution
+
+_ADVICE = (
+    "If links differ in strength by 10⁵ or more, pass float64 data with jax_enable_x64 set, or "
+    "keep the diffusivity above 1e-4, as a larger contrast does. Otherwise raise max_cycles."
+)
+
+
+def inpaint(
+    u: ArrayLike,
+    known: ArrayLike,
+    *,
+    diffusivity: Diffusivity = None,
+    spacing: float | tuple[float, ...] = 1.0,
+    channel_axis: int | None = NOT_GIVEN,
+    boundary: Boundary = "reflect",
+    guide: ArrayLike | None = None,
+    valid: ArrayLike | None = None,
+    max_diffusivity: float = 1.0,
+    steps: int = 20,
+    tolerance: float | None = None,
+    max_cycles: int = 10_000,
+    full_output: bool = False,
+) -> Array | Solution:
+    """Keep the `known` pixels, and solve div(g ∇u) = 0 at the others.
+
+    Fast Jacobi cycles run until the residual meets `tolerance`, and the result is also within
+    1e-3 of the data's range. A gradient costs one more solve, and stores no iterate. A region
+    that no known pixel reaches has no unique steady state, and gets an arbitrary smooth one.
+
+    Args:
+        u: One signal, image or volume. Unknown pixels are never read, and may hold NaN.
+        known: Boolean, with the shape of `u` or that shape without the channels.
+        diffusivity: As for `diffuse`. `EdgeEnhancing` continues edges into the gaps.
+        spacing: As for `diffuse`.
+        channel_axis: As for `diffuse`.
+        boundary: As for `diffuse`.
+        guide: As for `diffuse`.
+        valid: As for `diffuse`.
+        max_diffusivity: As for `diffuse`.
+        steps: The number of steps in a cycle.
+        tolerance: The goal for the relative residual. By default it is 1e-6, or 1e-4 when the
+            model reads the result.
+        max_cycles: When to give up.
+        full_output: Whether to return a `Solution`, converged or not.
+
+    Returns:
+        An array like `u`, or a `Solution`.
+
+    Raises:
+        RuntimeError: If the solve did not converge, unless `full_output` is set. Under a
+            transformation the result is NaN instead.
+
+    Examples:
+        >>> fedjax.inpaint([1, np.nan, np.nan, 4], [True, False, False, True]).round(2)
+        Array([1., 2., 3., 4.], dtype=float32)
+    """
+    (u, masked), known = checks.data_and_mask("u", u), checks.boolean_array("known", known)
+    grid = checked_grid(checked_layout(u, channel_axis), spacing, boundary, valid, masked)
+    inner = grid.layout.to_internal(checks.numpy_if_local(known), "known")
+    _require_data(u, inner, grid, masked)
+    problem = Problem.pose(u, grid, guide=guide, fixed=known, has_gaps=True)
+    problem = problem.modelled(diffusivity, u, max_diffusivity)
+    if tolerance is None:
+        tolerance = 1e-4 if problem.is_nonlinear else 1e-6
+    stopping = stopping_rule(steps, tolerance, max_cycles)
+    window = window_for(~inner, grid.packing) if inner.size > 1 and on_one_device(u) else None
+    solve = functools.partial(steady_state, stopping=stopping, window=window)
+    if full_output:
+        return solve(u, problem)
+    return converged_value(solve, u, problem, _ADVICE, not problem.is_nonlinear)
+
+
+def _require_data(u: Numbers, known: Numbers, grid: Grid, masked: np.ndarray | None) -> None:
+    if not checks.is_concrete((known, grid.valid)):
+        return
+    valid = True if grid.valid is None else np.asarray(grid.valid)
+    if masked is not None and not (~np.asarray(known) & valid).any():
+        raise ValueError(
+            "u is a masked array, whose mask acts as valid, and that leaves no pixel to fill. "
+            "To fill the masked pixels, pass u.data and known=~u.mask."
+        )
+    known = np.asarray(known) & valid
+    if not any(grid.layout.ghost_widths) and not known.reshape(len(known), -1).any(1).all():
+        raise ValueError("known is False everywhere in a channel. Mark at least one valid pixel.")
+    remedy = "Set known to False at those pixels, or mark them with valid=."
+    checks.require_finite("u", grid.layout.to_internal(checks.numpy_if_local(u)), remedy, known)

@@ -1,0 +1,213 @@
+"""Input checks, which raise on a bad concrete value."""
+
+import itertools
+import numbers
+import traceback
+import warnings
+from collections.abc import Collection
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
+
+from fedjax._core.types import Numbers, Unchecked
+
+# Lets a value sit on its bound after a few float32 roundings.
+SLACK = 1 + 1e-6
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any number in `tree` is unknown until the program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_concrete(tree: PyTree) -> bool:
+    """Whether this process can read every number in `tree` now."""
+    return not is_traced(tree) and all(
+        getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(tree)
+    )
+
+
+def numpy_if_local(array: Numbers) -> Numbers:
+    """`array` in NumPy if it is concrete and on one CPU, so that checks compile nothing."""
+    return array if is_traced(array) or _is_remote(array) else np.asarray(array)
+
+
+def _is_remote(array: Numbers) -> bool:
+    return isinstance(array, jax.Array) and (
+        len(array.devices()) > 1 or next(iter(array.devices())).platform != "cpu"
+    )
+
+
+def warn(message: str) -> None:
+    """Warn, and point at the first caller outside this package."""
+    frames = (frame for frame, _ in traceback.walk_stack(None))
+    ours = itertools.takewhile(
+        lambda f: f.f_globals.get("__name__", "").startswith("fedjax."), frames
+    )
+    warnings.warn(message, stacklevel=2 + len(list(ours)))
+
+
+def _unmasked(value: Unchecked) -> tuple[Unchecked, np.ndarray | None]:
+    """The data of a NumPy masked array or of lists of them, and the mask if it hides anything."""
+    if not any(map(np.ma.is_masked, jax.tree.leaves(value))):
+        return value, None
+
+    def joined(part: Unchecked) -> np.ma.MaskedArray:
+        nested = isinstance(part, list | tuple)
+        return np.ma.stack([*map(joined, part)]) if nested else np.ma.asarray(part)
+
+    value = joined(value)
+    return value.data, np.ma.getmaskarray(value)
+
+
+def data_and_mask(name: str, value: Unchecked) -> tuple[Numbers, np.ndarray | None]:
+    """`float_array` for data that may be masked, and its mask."""
+    value, mask = _unmasked(value)
+    return float_array(name, value), mask
+
+
+def real_array(name: str, value: Unchecked, *, empty: bool = False) -> Numbers:
+    """`value` as a real array, NumPy's unless it was JAX's already."""
+    if _unmasked(value)[1] is not None:
+        raise TypeError(
+            f"{name} is a masked array, and its mask would be lost here. Replace the masked values "
+            f"with {name}.filled(…), and pass valid=~{name}.mask where the function takes valid=."
+        )
+    if is_traced(value) or hasattr(value, "__jax_array__"):
+        value = jnp.asarray(value)
+    elif not isinstance(value, jax.Array):
+        value = np.asarray(value)
+        value = value.astype(value.dtype.newbyteorder("="), copy=False)
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(
+            f"{name} must hold real numbers, got dtype {value.dtype}. "
+            "Pass a real array; treat the two parts of complex data separately."
+        )
+    if value.size == 0 and not empty:
+        raise ValueError(f"{name} is empty, with shape {value.shape}. Pass at least one value.")
+    return value
+
+
+def float_array(name: str, value: Unchecked, *, gaps: bool = False, empty: bool = False) -> Numbers:
+    """`value` as a floating array that JAX can hold. Integers become float32, unscaled.
+
+    If it may have `gaps`, masked values become NaN, which is refused later wherever it counts.
+    """
+    if gaps:
+        value, mask = data_and_mask(name, value)
+        return value if mask is None else np.where(mask, np.nan, value).astype(value.dtype)
+    value = real_array(name, value, empty=empty)
+    floating = jnp.issubdtype(value.dtype, jnp.floating)
+    dtype = jax.dtypes.canonicalize_dtype(value.dtype) if floating else np.dtype("float32")
+    with np.errstate(over="ignore"):  # What overflows is refused later, as infinite.
+        return value if value.dtype == dtype else value.astype(dtype)
+
+
+def boolean_array(name: str, value: Unchecked) -> Numbers:
+    """`value` as a boolean array. Numbers are refused, since their threshold is a guess."""
+    value = real_array(name, value)
+    if value.dtype != bool:
+        raise TypeError(f"{name} must be boolean, got dtype {value.dtype}. Pass {name} > 0.")
+    return value
+
+
+def working_dtype(dtype: DTypeLike) -> np.dtype:
+    """The type to compute in: half precision cannot survive a cycle's long steps."""
+    return np.dtype("float64") if dtype == np.float64 else np.dtype("float32")
+
+
+def whole_number(name: str, value: Unchecked, least: int) -> int:
+    """`value` as a static integer of at least `least`."""
+    require_static(name, value)
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}. Pass a Python int.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}.")
+    return int(value)
+
+
+def number(name: str, value: Unchecked, *, positive: bool = False) -> float:
+    """`value` as a static, finite float that is not negative."""
+    require_static(name, value)
+    array = real_array(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be a single number, got shape {array.shape}.")
+    require_range(name, array, positive=positive)
+    return float(array)
+
+
+def require_static(name: str, value: Unchecked) -> None:
+    if is_traced(value):
+        raise TypeError(
+            f"{name} shapes the compiled program, so it cannot be traced. "
+            "Pass a Python number, or list it in jit's static_argnames."
+        )
+
+
+def require_choice(name: str, value: Unchecked, choices: Collection[str]) -> None:
+    """Refuse a `value` that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def require_per_channel(name: str, value: Numbers, channels: int, remedy: str = "") -> None:
+    """Refuse a `value` that is neither one number nor one for each channel."""
+    if value.shape not in ((), (1,), (channels,)):
+        raise ValueError(
+            f"{name} has shape {value.shape}, but the number of channels is {channels}. "
+            f"Pass one number, or one for each channel. {remedy}".rstrip()
+        )
+
+
+def in_range(value: Numbers, limit: Numbers = np.inf, *, positive: bool = False) -> Numbers:
+    """Where `value` is finite and lies in [0, limit], or (0, limit] if `positive`."""
+    return (value > 0 if positive else value >= 0) & (value <= limit * SLACK) & (value < np.inf)
+
+
+def require_range(
+    name: str,
+    value: Unchecked,
+    limit: float = np.inf,
+    *,
+    positive: bool = False,
+    where: Numbers = None,
+) -> None:
+    """Refuse a concrete `value` outside the range of `in_range`, wherever `where` holds."""
+    if not is_concrete((value, where)):
+        return
+    value = np.asarray(value)
+    value = value if value.dtype == np.float32 else value.astype(np.float64)
+    bad = ~in_range(value, limit, positive=positive)
+    if where is not None:
+        bad = bad & np.asarray(where)
+    if not bad.any():
+        return
+    culprit = np.broadcast_to(value, bad.shape)[bad][0]
+    if limit < culprit < np.inf:
+        raise ValueError(
+            f"{name} reaches {culprit:g}, beyond its bound {limit:g}. "
+            f"Scale it down, or raise max_{name}."
+        )
+    wanted = "positive" if positive else "zero or positive"
+    raise ValueError(f"{name} must be finite and {wanted}, got {culprit:g}.")
+
+
+def all_finite(value: Numbers, where: Numbers = None) -> bool:
+    """Whether concrete `value` is finite wherever `where` holds."""
+    # An array on an accelerator, or in shards, is examined where it lies.
+    xp: ModuleType = jnp if _is_remote(value) or _is_remote(where) else np
+    with jax.ensure_compile_time_eval():
+        finite = xp.isfinite(xp.asarray(value))
+        return bool((finite if where is None else finite | ~xp.asarray(where)).all())
+
+
+def require_finite(name: str, value: Unchecked, remedy: str, where: Numbers = None) -> None:
+    """Refuse a concrete `value` with NaN or infinity wherever `where` holds."""
+    if not is_traced((value, where)) and not all_finite(value, where):
+        raise ValueError(f"{name} holds NaN or infinity, or is masked. {remedy}")

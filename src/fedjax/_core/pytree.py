@@ -1,0 +1,101 @@
+"""Frozen dataclasses that JAX can trace, batch and differentiate."""
+
+import contextlib
+import copy
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+from jaxtyping import PyTree
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the compiled program, not one of its inputs."""
+    return dataclasses.field(metadata={"is_static": lambda value: True}, **options)
+
+
+def static_if(test: Callable[[Any], bool], **options: Any) -> Any:
+    """A field that is static if the value that it is given passes `test`."""
+    return dataclasses.field(metadata={"is_static": test}, **options)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float)
+
+
+def replaced(node: T, **changes: Any) -> T:
+    """A copy of `node` with `changes`, which are not checked."""
+    node = copy.copy(node)
+    node.__dict__.update(changes)
+    node.__dict__["_leaves"] = node.__dict__.get("_leaves", frozenset()) - changes.keys()
+    return node
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, static_if))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass and a pytree.
+
+    Unlike with `jax.tree_util.register_dataclass`, rebuilding a tree skips `__post_init__`:
+    gradients and `in_axes` share a model's type, but would not pass its checks.
+    """
+    cls = dataclasses.dataclass(frozen=True)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    tests = {field.name: field.metadata.get("is_static", lambda _: False) for field in fields}
+    _register(cls, lambda node: {name: test(getattr(node, name)) for name, test in tests.items()})
+    return cls
+
+
+def register_by_attributes(cls: type) -> None:
+    """Make `cls` a pytree, unless it is one. Attributes that hold floats or arrays are children."""
+
+    def is_static(value: object) -> bool:
+        leaves = jax.tree.leaves(value)
+        return bool(leaves) and not any(isinstance(x, float) or hasattr(x, "dtype") for x in leaves)
+
+    def kinds(node: object) -> dict[str, bool]:
+        return {name: is_static(x) for name, x in sorted(vars(node).items()) if name != "_leaves"}
+
+    with contextlib.suppress(ValueError):
+        _register(cls, kinds)
+
+
+def _register(cls: type, static_names: Callable[[Any], dict[str, bool]]) -> None:
+    def flatten(node: object) -> tuple[list[PyTree], Hashable]:
+        children: dict[str, PyTree] = {}
+        constants: dict[str, Hashable] = {}
+        # What was a leaf stays one, whatever a `tree.map` has put in its place.
+        leaves = node.__dict__.get("_leaves", ())
+        for name, is_static in static_names(node).items():
+            (constants if is_static and name not in leaves else children)[name] = getattr(
+                node, name
+            )
+        keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
+        return keyed, (tuple(children), tuple(constants.items()))
+
+    def unflatten(structure: PyTree, children: PyTree) -> object:
+        names, constants = structure
+        node: object = object.__new__(cls)
+        node.__dict__.update(zip(names, children, strict=True))
+        node.__dict__.update(constants, _leaves=frozenset(names))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def partition(
+    tree: PyTree, flags: Sequence[bool]
+) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
+    """The leaves whose flag is set, and a function that rebuilds `tree` around others like them."""
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = list(zip(leaves, flags, strict=True))
+
+    def rebuild(values: list[Any]) -> PyTree:
+        given = iter(values)
+        return jax.tree.unflatten(
+            structure, [next(given) if flag else leaf for leaf, flag in pairs]
+        )
+
+    return [leaf for leaf, flag in pairs if flag], rebuild

@@ -1,0 +1,108 @@
+"""Values that may be traced, with the static bounds from which the number of steps follows."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from fedjax._core import checks
+from fedjax._core.pytree import pytree
+from fedjax._core.types import Numbers, Unchecked
+from fedjax._equation import guards
+
+
+@pytree
+class Bounded:
+    """A time or a fidelity, and a number that it must not exceed."""
+
+    value: Numbers
+    bound: float
+
+    @classmethod
+    def of(cls, name: str, value: Numbers, bound: float | None, where: Numbers = None) -> "Bounded":
+        """Check `value` against `bound`, the argument max_`name`, or find one."""
+        limit = np.inf if bound is None else checks.number(f"max_{name}", bound)
+        checks.require_range(name, value, limit, where=where)
+        if bound is not None:
+            return cls(value, limit)
+        if not checks.is_concrete(value):
+            raise ValueError(
+                f"{name} is traced, but the number of steps must be known when compiling. "
+                f"Pass max_{name}, a Python number that {name} never exceeds."
+            )
+        finite = np.nan_to_num(np.asarray(value, np.float64), posinf=0)
+        counted = True if where is None or not checks.is_concrete(where) else where
+        return cls(value, float(np.where(counted, finite, 0).max()))
+
+    def test(self, name: str, value: Array) -> tuple[Array, str]:
+        """Where `value` keeps the bound, and the message for where it does not."""
+        ok = checks.in_range(value, jnp.asarray(self.bound, value.dtype))
+        return ok, f"{name} must lie in [0, max_{name}]."
+
+    def guarded(self, name: str, dtype: DTypeLike, batch_ndim: int = 0) -> Array:
+        """The value, or NaN for each sample in which it is out of range."""
+        value = jnp.asarray(self.value, dtype)
+        return guards.guard(value, *self.test(name, value), batch_ndim)
+
+
+@pytree
+class Mass:
+    """Positive masses, a number that none is below, and √(largest / least) if that is known."""
+
+    value: Numbers
+    least: float
+    spread: float
+
+    @classmethod
+    def of(cls, value: Numbers, bound: float | None, where: Numbers = None) -> "Mass":
+        """Check `value` against `bound`, the argument min_mass, or find one."""
+        least = None if bound is None else checks.number("min_mass", bound, positive=True)
+        checks.require_range("mass", value, positive=True, where=where)
+        if not checks.is_concrete(value):
+            if least is None:
+                raise ValueError(
+                    "mass is traced, but the number of steps must be known when compiling. "
+                    "Pass min_mass, a Python number that no mass is below."
+                )
+            return cls(value, least, 1.0)
+        masses = np.asarray(value, np.float64)
+        counted = (masses > 0) & (masses < np.inf)
+        if where is not None and checks.is_concrete(where):
+            masses, counted = np.broadcast_arrays(masses, np.asarray(where))
+        masses = masses[counted] if counted.any() else np.ones(1)
+        if least is not None and masses.min() * checks.SLACK < least:
+            raise ValueError(
+                f"mass falls to {masses.min():g}, below min_mass={least:g}. Lower that."
+            )
+        return cls(value, least or float(masses.min()), float(masses.max() / masses.min()) ** 0.5)
+
+    def inverse(self, dtype: DTypeLike, where: Numbers = None, batch_ndim: int = 0) -> Array:
+        """1 / mass, or NaN for each sample in which one is out of range `where` it counts."""
+        mass, least = jnp.asarray(self.value, dtype), jnp.asarray(self.least, dtype)
+        mass = mass if where is None else jnp.where(where, mass, least)
+        ok = (mass * checks.SLACK >= least) & (mass < np.inf)
+        return guards.guard(1 / mass, ok, "mass must be finite and at least min_mass.", batch_ndim)
+
+
+def time_of(
+    time: Unchecked, sigma: Unchecked, max_time: float | None, channels: int, remedy: str
+) -> Bounded:
+    """The diffusion time, from whichever of `time` and `sigma` is given."""
+    if (time is None) == (sigma is None):
+        raise ValueError(
+            f"Pass exactly one of time and sigma, got time={time} and sigma={sigma}. "
+            "They are related by time = sigma² / 2."
+        )
+    name = "time" if sigma is None else "sigma"
+    value = checks.numpy_if_local(checks.real_array(name, time if sigma is None else sigma))
+    checks.require_per_channel(name, value, channels, remedy)
+    if isinstance(value, np.ndarray):
+        value = value.astype(np.float64)
+    else:
+        value = checks.float_array(name, value)
+        value = value.astype(checks.working_dtype(value.dtype))
+    if sigma is not None:
+        checks.require_range("sigma", value)
+        with np.errstate(over="ignore"):
+            value = value * abs(value) / 2  # The sign survives, so that a guard can see it.
+    return Bounded.of("time", value, max_time)

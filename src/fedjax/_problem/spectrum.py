@@ -1,0 +1,65 @@
+"""The longest stable step of an operator that a user gave, from what is concrete about it."""
+
+import jax
+import numpy as np
+
+from fedjax._core import checks
+from fedjax._core.types import Numbers, Unchecked
+from fedjax._problem.bounds import Mass
+from fedjax._problem.operators import concrete_diagonal
+from fedjax._space.graph import GraphLaplacian, links_of
+from fedjax._space.matrix import Dense, Sparse
+from fedjax._space.neighbours import tight_radius
+
+
+def step_limit(
+    operator: Unchecked, size: int, tau_max: float | None, mass: Mass | None, tight: bool
+) -> float:
+    """2 / ρ(M⁻¹A), for a graph or a checked operator. A user's `tau_max` is that of A alone.
+
+    The step lengths of a FED cycle shape its result, so only a `tight` limit may get sharper.
+    """
+    diagonal, least = concrete_diagonal(operator), 1.0 if mass is None else mass.least
+    if diagonal is not None and diagonal.max() > 0:
+        raise ValueError(
+            f"operator has {diagonal.max():g} on its diagonal, so it is not negative "
+            "semidefinite. For a Laplacian L = D − W, pass −L."
+        )
+    if tau_max is not None:
+        tau_max = checks.number("tau_max", tau_max, positive=True)
+        # No diagonal entry exceeds ρ.
+        if diagonal is not None and tau_max * np.abs(diagonal).max() > 2 * checks.SLACK:
+            raise ValueError(
+                f"tau_max={tau_max:g} is unstable for a diagonal that reaches {diagonal.min():g}. "
+                "Leave it out, and Gershgorin's bound will be used."
+            )
+        return tau_max * least
+    if isinstance(operator, GraphLaplacian) and operator.normalize is not None:
+        return least
+    if isinstance(operator, GraphLaplacian) and checks.is_concrete(operator.edges):
+        radius, (rows, columns, entries) = _graph(operator, size)
+    elif diagonal is not None:
+        matrix: Dense | Sparse = jax.tree.map(np.asarray, operator)
+        radius, (rows, columns, entries) = matrix.absolute_row_sums().max(), matrix.coordinates()
+    else:
+        raise ValueError(
+            "tau_max is needed, since operator is a function or is traced. "
+            "Pass tau_max = 2 / ρ, for any bound ρ on the size of its eigenvalues."
+        )
+    radius = float(radius) / least
+    if tight or mass is not None:
+        known = mass is not None and checks.is_concrete(mass.value)
+        masses = np.broadcast_to(np.ravel(mass.value) if mass and known else least, size)
+        radius = min(radius, tight_radius(rows, columns, entries / masses[rows], size))
+    return 2 / max(radius, 1e-300)
+
+
+def _graph(graph: GraphLaplacian, nodes: int) -> tuple[float, tuple[Numbers, Numbers, Numbers]]:
+    """The largest sum of two linked nodes' degrees, and entries no smaller than the matrix's."""
+    starts, ends = links_of(graph, nodes)
+    degrees = np.bincount(starts)
+    radius = graph.max_weight * (degrees[starts] + degrees[ends]).max(initial=0)
+    weights = np.asarray(graph.weights) if checks.is_concrete(graph.weights) else graph.max_weight
+    weights = np.tile(np.broadcast_to(weights, len(starts) // 2), 2) * (starts != ends)
+    own, diagonal = np.arange(nodes), np.bincount(starts, weights, nodes)
+    return radius, (np.r_[starts, own], np.r_[ends, own], np.r_[weights, diagonal])
