@@ -1,7 +1,9 @@
-"""Frames in which XLA's CPU back end vectorises a stencil completely.
+"""Packings in which XLA's CPU back end vectorises a stencil completely.
 
-A padded or rolled neighbour costs a test at every pixel. Here each image is flat, so that a
-neighbour lies at a constant distance. The benchmark's `tactics` section shows what that gains.
+A neighbour that is read by padding or rolling costs a test for the border at every pixel. Here each
+image is flattened, so that pixel p + offset lies at a constant distance from p: in an image of
+width W, the offset (i, j) is i · W + j places on. A pixel at the border then reads one from the next
+line, or from a margin around the image. That does no harm, as the link between them has weight 0.
 """
 
 import dataclasses
@@ -16,28 +18,34 @@ from jaxtyping import Array
 from fedjax._backend.packing import GridPacking, opposite
 from fedjax._core.types import Offset
 
-# Long enough to vectorise, and no power of two, which would alias in the cache.
+# The widths of `FlatRows`: long enough to vectorise, and no power of two, which would make the rows
+# that a stencil reads compete for the same sets of the cache.
 _LONG_ROW, _SHORT_ROW = 400, 80
+# The float32 values in a vector register.
 _VECTOR = 8
 
 
 @dataclasses.dataclass(frozen=True)
-class _Packed(GridPacking):
-    reach: int = 1
+class _FlatPacking(GridPacking):
+    """What these packings share. Subclasses say how to `_read` the neighbours."""
+
+    reach: int = 1  # The most pixels that a link spans along an axis.
 
     @property
     def pixels(self) -> int:
         return math.prod(self.shape)
 
     def _distance(self, offset: Offset) -> int:
+        """How many places lie between p and p + offset in the flat image."""
         return sum(step * math.prod(self.shape[axis + 1 :]) for axis, step in enumerate(offset))
 
     def shift(self, array: Array, offset: Offset) -> Array:
         if array.shape[-2] == 1 or not any(offset):
             return array
 
-        def backward(_: Array, cotangent: Array) -> tuple[Array]:
-            return (self._read(cotangent, opposite(offset)),)  # JAX's own may scatter.
+        def backward(_: tuple[Array], cotangent: Array) -> tuple[Array]:
+            # A shift's transpose is the opposite shift. JAX would derive a slow scatter.
+            return (self._read(cotangent, opposite(offset)),)
 
         return self.backend.custom_vjp(lambda array: self._read(array, offset), backward)(array)
 
@@ -46,8 +54,11 @@ class _Packed(GridPacking):
 
 
 @dataclasses.dataclass(frozen=True)
-class PixelRows(_Packed):
-    """(*batch, pixel, channel), for many channels, between margins that no link reaches."""
+class PixelRows(_FlatPacking):
+    """(*batch, pixel, channel), for many channels, which fill the vector registers themselves.
+
+    A shift is then a slice of rows. `margin` rows of zeros lie before and after the pixels.
+    """
 
     pixel_axes = (-2,)
 
@@ -81,13 +92,18 @@ class PixelRows(_Packed):
     def _read(self, array: Array, offset: Offset) -> Array:
         if self.margin:
             return _pad_rows(array, -self._distance(offset), self._distance(offset))
-        # Every axis wraps, and closed links mask that.
-        return array.at[..., _rolled(self.shape, offset), :].get(mode="promise_in_bounds")
+        # With a periodic axis, a table lists the neighbours. It wraps around on every axis: on one
+        # that is not periodic, such a link has weight 0.
+        return array.at[..., _neighbour_table(self.shape, offset), :].get(mode="promise_in_bounds")
 
 
 @dataclasses.dataclass(frozen=True)
-class FlatRows(_Packed):
-    """(*batch, channel, row, column): each image flat, between margins that no link reaches."""
+class FlatRows(_FlatPacking):
+    """(*batch, channel, row, column), for few channels: the flat image, cut into rows of `width`.
+
+    These rows have nothing to do with the image's own. `margin` rows of zeros lie before and after
+    them. A shift gathers whole rows from shifted starts, which XLA fuses into plain vector loads.
+    """
 
     pixel_axes = (-2, -1)
 
@@ -102,8 +118,8 @@ class FlatRows(_Packed):
     def pack(self, array: Array) -> Array:
         if not array.ndim:
             return array
-        leading, own = array.shape[: self.axes[0]], array.shape[self.axes[0] :]
-        if math.prod(own) == 1:
+        leading, spatial = array.shape[: self.axes[0]], array.shape[self.axes[0] :]
+        if math.prod(spatial) == 1:
             return array.reshape(*leading, 1, 1)
         rows, before = math.ceil(self.pixels / self.width), self.margin * self.width
         flat = jnp.broadcast_to(array, leading + self.shape).reshape(*leading, self.pixels)
@@ -116,7 +132,7 @@ class FlatRows(_Packed):
         return _flat(array)[..., start : start + self.pixels].reshape(array.shape[:-2] + self.shape)
 
     def _read(self, array: Array, offset: Offset) -> Array:
-        return _rows(array, np.arange(array.shape[-2]) * self.width + self._distance(offset))
+        return _gather_rows(array, np.arange(array.shape[-2]) * self.width + self._distance(offset))
 
     def halo(self, offsets: tuple[Offset, ...]) -> int | None:
         return math.ceil(max(abs(self._distance(offset)) for offset in offsets) / self.width)
@@ -135,20 +151,23 @@ class PeriodicRows(FlatRows):
         return 1
 
     def _read(self, array: Array, offset: Offset) -> Array:
-        step, rows = offset[-1], _rolled(self.shape[:-1], offset[:-1]) + 1
+        # The offset's leading axes choose each row's source, and its last moves along that row.
+        step, rows = offset[-1], _neighbour_table(self.shape[:-1], offset[:-1]) + self.margin
 
         def starts(step: int) -> np.ndarray:
+            """Where each row begins in the flat image. The two margins read themselves."""
             return np.r_[0, rows * self.width + step, (len(rows) + 1) * self.width]
 
         def read(step: int) -> Array:
-            return _rows(array, starts(step))
+            return _gather_rows(array, starts(step))
 
         if not (step and self.periodic[-1]):
             return read(step)
+        # The columns that step past the end of their row must read its other end.
         column = lax.broadcasted_iota(np.int32, array.shape, array.ndim - 1)
         within = column < self.width - step if step > 0 else column >= -step
         if abs(step) == 1:  # One value for each row is quicker to read than a second row.
-            wrapped = _rows(array, starts((self.width - 1) * (step < 0)), 1)
+            wrapped = _gather_rows(array, starts((self.width - 1) * (step < 0)), 1)
             return jnp.where(within, read(step), wrapped)
         return jnp.where(within, read(step), read(step - int(np.sign(step)) * self.width))
 
@@ -156,8 +175,8 @@ class PeriodicRows(FlatRows):
         return None
 
 
-def packed(plain: GridPacking, reach: int) -> GridPacking:
-    """The packed frame that suits the grid, or `plain` if its rows would be too short."""
+def flat_packing(plain: GridPacking, reach: int) -> GridPacking:
+    """The packing that suits the grid, or `plain` if its rows would be too short."""
     fields = plain.shape, plain.periodic, plain.channels_last, plain.backend, reach
     if plain.channels_last:
         return PixelRows(*fields)
@@ -169,24 +188,27 @@ def packed(plain: GridPacking, reach: int) -> GridPacking:
 
 
 @functools.lru_cache(maxsize=64)
-def _rolled(shape: tuple[int, ...], offset: Offset) -> np.ndarray:
+def _neighbour_table(shape: tuple[int, ...], offset: Offset) -> np.ndarray:
     """For each pixel of a torus, the number of its neighbour."""
     numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
     return np.roll(numbers, opposite(offset), range(len(shape))).ravel()
 
 
 def _pad_rows(array: Array, before: int, after: int) -> Array:
-    """With so many more rows at its ends, or fewer. XLA would crop last, and store the rest."""
-    kept = array[..., max(-before, 0) : array.shape[-2] + min(after, 0), :]
-    return jnp.pad(kept, [(0, 0)] * (array.ndim - 2) + [(max(before, 0), max(after, 0)), (0, 0)])
+    """`array` with so many more rows of zeros at its two ends, or with fewer rows if negative.
+
+    It crops before it pads. Given one `lax.pad`, XLA would pad first, and write that to memory.
+    """
+    cropped = array[..., max(-before, 0) : array.shape[-2] + min(after, 0), :]
+    return jnp.pad(cropped, [(0, 0)] * (array.ndim - 2) + [(max(before, 0), max(after, 0)), (0, 0)])
 
 
 def _flat(array: Array) -> Array:
     return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
 
 
-def _rows(array: Array, starts: np.ndarray, width: int = 0) -> Array:
-    """The rows that begin at `starts` in each flat image."""
+def _gather_rows(array: Array, starts: np.ndarray, width: int = 0) -> Array:
+    """The rows of `width`, by default the array's, that begin at `starts` in each flat image."""
     flat, leading, width = _flat(array), array.ndim - 2, width or array.shape[-1]
     starts = np.clip(starts, 0, flat.shape[-1] - width).astype(np.int32)
     axes = lax.GatherDimensionNumbers((*range(leading), leading + 1), (), (leading,))

@@ -1,15 +1,22 @@
-"""How the arrays of a grid lie in memory, and how a pixel's neighbour is read."""
+"""How the arrays of a grid lie in memory during a loop, and how a pixel's neighbour is read.
+
+A call packs its arrays once, before the first cycle, and unpacks its result after the last. Between
+the two, code touches the pixel axes only through `shift`, and so works with every packing.
+"""
 
 import dataclasses
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from fedjax._backend.backend import Backend
-from fedjax._core.types import Offset
+from fedjax._backend.fusion import FusionControl
+from fedjax._core.types import Offset, Shape
+
+T = TypeVar("T")
 
 
 def opposite(offset: Offset) -> Offset:
@@ -17,7 +24,7 @@ def opposite(offset: Offset) -> Offset:
 
 
 class Packing:
-    """Keeps arrays as they are. A call packs its arrays once, and unpacks its result."""
+    """The packing that leaves arrays as they are. Matrices and graphs use it."""
 
     def pack(self, array: Array) -> Array:
         return array
@@ -28,33 +35,40 @@ class Packing:
 
 @dataclasses.dataclass(frozen=True)
 class GridPacking(Packing):
-    """The axes (*batch, channel, *spatial), or with the channel last. Any may have length 1."""
+    """The plain packing of a grid, which leaves arrays in the internal order.
 
-    shape: tuple[int, ...]
+    That order is (*batch, channel, *spatial), or (*batch, *spatial, channel) with `channels_last`.
+    Any axis may have length 1, and then broadcasts.
+
+    Attributes:
+        shape: The spatial shape.
+        periodic: Whether each spatial axis wraps around.
+    """
+
+    shape: Shape
     periodic: tuple[bool, ...]
     channels_last: bool
-    backend: Backend = dataclasses.field(default_factory=Backend)
+    backend: FusionControl = dataclasses.field(default_factory=FusionControl)
 
     @property
     def axes(self) -> range:
-        """The spatial axes of an array that is not packed, counted from its end."""
+        """The spatial axes of an array before it is packed, as negative numbers."""
         return range(-len(self.shape) - self.channels_last, -self.channels_last)
 
     @property
     def pixel_axes(self) -> tuple[int, ...]:
-        """The axes along which the pixels of a packed array lie."""
+        """The axes along which the pixels of a packed array lie, as negative numbers."""
         return tuple(self.axes)
 
     @property
     def packs_channels_last(self) -> bool:
+        """Whether the last axis of a packed array holds the channels."""
         return self.channels_last
 
     def with_channels_first(self) -> "GridPacking":
-        return (
-            _Transposed(self.shape, self.periodic, True, self.backend)
-            if self.channels_last
-            else self
-        )
+        if not self.channels_last:
+            return self
+        return _ChannelsFirst(self.shape, self.periodic, True, self.backend)
 
     def shift(self, array: Array, offset: Offset) -> Array:
         """At each pixel p, `array[p + offset]`.
@@ -64,41 +78,55 @@ class GridPacking(Packing):
         """
         if not array.ndim:
             return array
-        widths = [(0, 0, 0)] * array.ndim
+        widths = [(0, 0, 0)] * array.ndim  # For `lax.pad`, where a negative width crops.
         for axis, size, step, wraps in zip(
             self.pixel_axes, self.shape, offset, self.periodic, strict=True
         ):
+            broadcasts = array.shape[axis] == 1 and size != 1
             if step and wraps:
                 array = jnp.roll(array, -step, axis)
-            elif step and (array.shape[axis] != 1 or size == 1):
+            elif step and not broadcasts:
                 step = max(-size, min(step, size)) if isinstance(size, int) else step
                 widths[axis] = -step, step, 0
         return lax.pad(array, np.zeros((), array.dtype), widths)
 
     def clear_margins(self, array: Array) -> Array:
-        """`array`, computed only at the pixels, so that its shifts need no test for the border."""
+        """`array`, with zeros in any margins that the packing adds around the pixels.
+
+        XLA then computes it at the pixels only, where its shifts need no test for the array's end.
+        """
         return array
 
-    def materialize(self, values: PyTree) -> PyTree:
-        """`values`, computed once. Worth it for costly ones that will be shifted."""
-        return self.backend.custom_vjp(self.backend.materialize, self._store_cotangent)(values)
+    def materialize(self, values: T) -> T:
+        """`values`, and also their cotangent, written to memory once.
 
-    def materialize_for_gradient(self, values: PyTree) -> PyTree:
-        """`values` made from shifts. They are `stored` only for a gradient, which rereads them."""
-        keep = self.backend.custom_vjp(lambda x: x, self._store_cotangent, self.backend.materialize)
-        return keep(jax.tree.map(self.clear_margins, values))
+        That is worth it for costly values that will be shifted.
+        """
+        backend = self.backend
+        return backend.custom_vjp(backend.materialize, self._materialize_cotangent)(values)
 
-    def _store_cotangent(self, _: PyTree, cotangent: PyTree) -> tuple[PyTree]:
+    def materialize_for_gradient(self, values: T) -> T:
+        """`materialize`, but only in a program that is differentiated.
+
+        This suits values that are made from shifts: a forward pass reads them once, and had better
+        fuse them, but a backward pass reads them again.
+        """
+        identity = self.backend.custom_vjp(
+            lambda values: values, self._materialize_cotangent, forward=self.backend.materialize
+        )
+        return identity(jax.tree.map(self.clear_margins, values))
+
+    def _materialize_cotangent(self, _: tuple[T], cotangent: T) -> tuple[T]:
         return (self.backend.materialize(jax.tree.map(self.clear_margins, cotangent)),)
 
     def halo(self, offsets: tuple[Offset, ...]) -> int | None:
-        """`Loop.halo` for a stencil with these links."""
+        """`Loop.halo`, for a stencil with links along these offsets."""
         return None
 
 
 @dataclasses.dataclass(frozen=True)
-class _Transposed(GridPacking):
-    """Moves the channels from the last axis to their place before the spatial ones."""
+class _ChannelsFirst(GridPacking):
+    """Packs (*batch, *spatial, channel) as (*batch, channel, *spatial)."""
 
     packs_channels_last = False
 

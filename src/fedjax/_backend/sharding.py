@@ -1,71 +1,89 @@
-"""Hands explicitly sharded arrays to the compiler, which knows how to exchange halos."""
+"""Makes our loops work under JAX's three kinds of mesh axes: automatic, explicit and manual."""
 
 import functools
+from collections.abc import Callable
+from typing import TypeVar, TypeVarTuple
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from fedjax._core.types import Function
+from fedjax._core.types import AnyArray
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
 
 
-def _explicit_mesh(types: PyTree) -> AbstractMesh | None:
+def _explicit_mesh(types: PyTree[jax.core.ShapedArray]) -> AbstractMesh | None:
+    """The current mesh, or that of one of `types`, if it has explicit axes."""
     meshes = [jax.sharding.get_abstract_mesh()]
-    meshes += [kind.sharding.mesh for kind in jax.tree.leaves(types)]
+    meshes += [array_type.sharding.mesh for array_type in jax.tree.leaves(types)]
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def with_auto_sharding(function: Function, *arguments: PyTree, like: Array) -> PyTree:
-    """Call `function` with explicit mesh axes left to the compiler.
+def with_auto_sharding(function: Callable[[*Args], T], *args: *Args, like: AnyArray) -> T:
+    """`function(*args)`, with any explicit mesh axes turned into automatic ones.
 
-    The last axes of each result are sharded as the array `like` is; smaller results not at all.
+    On an explicit axis, JAX refuses to pad or slice a sharded array, as a stencil must. On an
+    automatic one, the compiler turns just that into an exchange of halos.
+
+    The last axes of each result are sharded as `like` is, and a result with fewer axes not at all.
     """
-    mesh = _explicit_mesh(jax.tree.map(jax.typeof, arguments))
+    mesh = _explicit_mesh(jax.tree.map(jax.typeof, args))
     if mesh is None:
-        return function(*arguments)
+        return function(*args)
 
-    def sharding(result: Array) -> NamedSharding:
+    def sharding_of(result: Array) -> NamedSharding:
         extra = result.ndim - like.ndim
         spec = (*[None] * extra, *jax.typeof(like).sharding.spec) if extra >= 0 else ()
         return NamedSharding(mesh, PartitionSpec(*spec))
 
-    def call(shardings: PyTree) -> Function:
+    def call(shardings: PyTree[NamedSharding]) -> Callable[[*Args], T]:
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=shardings)
 
     with jax.sharding.use_abstract_mesh(mesh):
-        results = jax.eval_shape(call(NamedSharding(mesh, PartitionSpec())), *arguments)
-        return call(jax.tree.map(sharding, results))(*arguments)
+        result_types = jax.eval_shape(call(NamedSharding(mesh, PartitionSpec())), *args)
+        return call(jax.tree.map(sharding_of, result_types))(*args)
 
 
-def with_explicit_sharding(function: Function, types: PyTree) -> Function:
-    """Inside `automatic`, give `function` back the explicit `types` it was traced with."""
+def with_explicit_sharding(
+    function: Callable[..., T], types: PyTree[jax.core.ShapedArray]
+) -> Callable[..., T]:
+    """Undo `with_auto_sharding` for a user's `function`, which was traced for explicit `types`."""
     mesh = _explicit_mesh(types)
     if mesh is None or jax.sharding.get_abstract_mesh().explicit_axes:
         return function
-    specs = jax.tree.map(lambda kind: kind.sharding.spec, types)
+    specs = jax.tree.map(lambda array_type: array_type.sharding.spec, types)
     return jax.sharding.explicit_axes(function, axes=mesh.explicit_axes, in_sharding=specs)
 
 
-def match_varying_axes(tree: PyTree) -> PyTree:
-    """Inside `shard_map`, let every array vary over all devices that any of them varies over."""
+def match_varying_axes(tree: T) -> T:
+    """Inside `shard_map`, let every array vary over all mesh axes that any of them varies over.
+
+    There, an array's type says over which axes it varies, and a loop's carry must keep its type.
+    A state that is the same on all devices would lose it on meeting a diffusivity that is not.
+    """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
     zeros = [jnp.zeros_like(leaf, bool, ()) for leaf in jax.tree.leaves(tree)]
-    never = functools.reduce(jnp.logical_or, zeros)
+    varying_zero = functools.reduce(jnp.logical_or, zeros)
 
-    def is_traced_function(node: PyTree) -> bool:
-        return hasattr(node, "captured")  # Its program holds the types that it was traced with.
+    def is_closure(node: object) -> bool:
+        return hasattr(node, "captured")  # A `Closure` must keep the types that it was traced with.
 
     def varying(leaf: Array) -> Array:
-        if is_traced_function(leaf) or not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+        if is_closure(leaf) or not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
             return leaf
-        return leaf + never.astype(jnp.result_type(leaf))
+        return leaf + varying_zero.astype(jnp.result_type(leaf))
 
-    return jax.tree.map(varying, tree, is_leaf=is_traced_function)
+    return jax.tree.map(varying, tree, is_leaf=is_closure)
 
 
-def on_one_device(array: Array) -> bool:
-    """Whether `array` certainly is not sharded. A trace cannot see automatic sharding."""
+def on_one_device(array: AnyArray) -> bool:
+    """Whether `array` certainly is not sharded.
+
+    A trace cannot see automatic sharding, so any second device in the process makes it uncertain.
+    """
     meshes = jax.typeof(array).sharding.mesh, jax.sharding.get_abstract_mesh()
     return jax.device_count() == 1 and not any(m.size > 1 or m.manual_axes for m in meshes)

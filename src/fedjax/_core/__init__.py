@@ -1,1 +1,1 @@
-"""Input checks, type names, pytrees and array helpers, which every other package uses."""
+"""What every other package uses: input checks, type names, pytrees and array helpers."""

@@ -8,10 +8,10 @@ from jaxtyping import Array
 
 
 def sum_of(terms: Iterable[Array]) -> Array:
-    """Their sum. The built-in `sum` would put an addition of 0 into the program."""
+    """The sum of `terms`. The built-in `sum` would put an addition of 0 into the program."""
     return functools.reduce(operator.add, terms)
 
 
 def is_static_shape(shape: Iterable[int]) -> bool:
-    """Whether no size is symbolic, as in an export."""
+    """Whether all sizes are known. Under `jax.export`, some may be symbolic."""
     return all(isinstance(size, int) for size in shape)

@@ -1,4 +1,8 @@
-"""Input checks, which raise on a bad concrete value."""
+"""Input checks, which raise on a bad concrete value.
+
+A traced value cannot be read, so these checks let it pass. `_equation/guards.py` catches it when
+the program runs. In every function, `name` is the user's argument, for the error message.
+"""
 
 import itertools
 import numbers
@@ -6,6 +10,7 @@ import traceback
 import warnings
 from collections.abc import Collection
 from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +18,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
-from fedjax._core.types import Numbers, Unchecked
+from fedjax._core.types import AnyArray
+
+ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
 
 # Lets a value sit on its bound after a few float32 roundings.
 SLACK = 1 + 1e-6
@@ -25,18 +32,19 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def is_concrete(tree: PyTree) -> bool:
-    """Whether this process can read every number in `tree` now."""
+    """Whether this process can read every number in `tree`: none is traced or on another host."""
     return not is_traced(tree) and all(
         getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(tree)
     )
 
 
-def numpy_if_local(array: Numbers) -> Numbers:
+def numpy_if_local(array: AnyArray) -> AnyArray:
     """`array` in NumPy if it is concrete and on one CPU, so that checks compile nothing."""
     return array if is_traced(array) or _is_remote(array) else np.asarray(array)
 
 
-def _is_remote(array: Numbers) -> bool:
+def _is_remote(array: object) -> bool:
+    """Whether `array` is sharded or on an accelerator, so that NumPy would have to copy it."""
     return isinstance(array, jax.Array) and (
         len(array.devices()) > 1 or next(iter(array.devices())).platform != "cpu"
     )
@@ -51,28 +59,28 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=2 + len(list(ours)))
 
 
-def _unmasked(value: Unchecked) -> tuple[Unchecked, np.ndarray | None]:
+def _split_mask(value: object) -> tuple[object, np.ndarray | None]:
     """The data of a NumPy masked array or of lists of them, and the mask if it hides anything."""
     if not any(map(np.ma.is_masked, jax.tree.leaves(value))):
         return value, None
 
-    def joined(part: Unchecked) -> np.ma.MaskedArray:
+    def joined(part: object) -> np.ma.MaskedArray:
         nested = isinstance(part, list | tuple)
         return np.ma.stack([*map(joined, part)]) if nested else np.ma.asarray(part)
 
-    value = joined(value)
-    return value.data, np.ma.getmaskarray(value)
+    masked = joined(value)
+    return masked.data, np.ma.getmaskarray(masked)
 
 
-def data_and_mask(name: str, value: Unchecked) -> tuple[Numbers, np.ndarray | None]:
-    """`float_array` for data that may be masked, and its mask."""
-    value, mask = _unmasked(value)
+def data_and_mask(name: str, value: object) -> tuple[AnyArray, np.ndarray | None]:
+    """`value` as a `float_array`, and its mask if it is a NumPy masked array that hides any."""
+    value, mask = _split_mask(value)
     return float_array(name, value), mask
 
 
-def real_array(name: str, value: Unchecked, *, empty: bool = False) -> Numbers:
+def real_array(name: str, value: Any, *, empty: bool = False) -> AnyArray:
     """`value` as a real array, NumPy's unless it was JAX's already."""
-    if _unmasked(value)[1] is not None:
+    if _split_mask(value)[1] is not None:
         raise TypeError(
             f"{name} is a masked array, and its mask would be lost here. Replace the masked values "
             f"with {name}.filled(…), and pass valid=~{name}.mask where the function takes valid=."
@@ -92,27 +100,27 @@ def real_array(name: str, value: Unchecked, *, empty: bool = False) -> Numbers:
     return value
 
 
-def float_array(name: str, value: Unchecked, *, gaps: bool = False, empty: bool = False) -> Numbers:
+def float_array(name: str, value: object, *, gaps: bool = False, empty: bool = False) -> AnyArray:
     """`value` as a floating array that JAX can hold. Integers become float32, unscaled.
 
     If it may have `gaps`, masked values become NaN, which is refused later wherever it counts.
     """
     if gaps:
-        value, mask = data_and_mask(name, value)
-        return value if mask is None else np.where(mask, np.nan, value).astype(value.dtype)
-    value = real_array(name, value, empty=empty)
-    floating = jnp.issubdtype(value.dtype, jnp.floating)
-    dtype = jax.dtypes.canonicalize_dtype(value.dtype) if floating else np.dtype("float32")
+        array, mask = data_and_mask(name, value)
+        return array if mask is None else np.where(mask, np.nan, array).astype(array.dtype)
+    array = real_array(name, value, empty=empty)
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype) if floating else np.dtype("float32")
     with np.errstate(over="ignore"):  # What overflows is refused later, as infinite.
-        return value if value.dtype == dtype else value.astype(dtype)
+        return array if array.dtype == dtype else array.astype(dtype)
 
 
-def boolean_array(name: str, value: Unchecked) -> Numbers:
-    """`value` as a boolean array. Numbers are refused, since their threshold is a guess."""
-    value = real_array(name, value)
-    if value.dtype != bool:
-        raise TypeError(f"{name} must be boolean, got dtype {value.dtype}. Pass {name} > 0.")
-    return value
+def boolean_array(name: str, value: object) -> AnyArray:
+    """`value` as a boolean array. AnyArray are refused, since their threshold is a guess."""
+    array = real_array(name, value)
+    if array.dtype != bool:
+        raise TypeError(f"{name} must be boolean, got dtype {array.dtype}. Pass {name} > 0.")
+    return array
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
@@ -120,7 +128,7 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype("float64") if dtype == np.float64 else np.dtype("float32")
 
 
-def whole_number(name: str, value: Unchecked, least: int) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
     """`value` as a static integer of at least `least`."""
     require_static(name, value)
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
@@ -132,7 +140,7 @@ def whole_number(name: str, value: Unchecked, least: int) -> int:
     return int(value)
 
 
-def number(name: str, value: Unchecked, *, positive: bool = False) -> float:
+def number(name: str, value: object, *, positive: bool = False) -> float:
     """`value` as a static, finite float that is not negative."""
     require_static(name, value)
     array = real_array(name, value)
@@ -142,7 +150,7 @@ def number(name: str, value: Unchecked, *, positive: bool = False) -> float:
     return float(array)
 
 
-def require_static(name: str, value: Unchecked) -> None:
+def require_static(name: str, value: object) -> None:
     if is_traced(value):
         raise TypeError(
             f"{name} shapes the compiled program, so it cannot be traced. "
@@ -150,13 +158,13 @@ def require_static(name: str, value: Unchecked) -> None:
         )
 
 
-def require_choice(name: str, value: Unchecked, choices: Collection[str]) -> None:
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse a `value` that is not one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
 
 
-def require_per_channel(name: str, value: Numbers, channels: int, remedy: str = "") -> None:
+def require_per_channel(name: str, value: AnyArray, channels: int, remedy: str = "") -> None:
     """Refuse a `value` that is neither one number nor one for each channel."""
     if value.shape not in ((), (1,), (channels,)):
         raise ValueError(
@@ -165,30 +173,30 @@ def require_per_channel(name: str, value: Numbers, channels: int, remedy: str = 
         )
 
 
-def in_range(value: Numbers, limit: Numbers = np.inf, *, positive: bool = False) -> Numbers:
+def in_range(value: ArrayT, limit: float | ArrayT = np.inf, *, positive: bool = False) -> ArrayT:
     """Where `value` is finite and lies in [0, limit], or (0, limit] if `positive`."""
     return (value > 0 if positive else value >= 0) & (value <= limit * SLACK) & (value < np.inf)
 
 
 def require_range(
     name: str,
-    value: Unchecked,
+    value: object,
     limit: float = np.inf,
     *,
     positive: bool = False,
-    where: Numbers = None,
+    where: AnyArray | None = None,
 ) -> None:
     """Refuse a concrete `value` outside the range of `in_range`, wherever `where` holds."""
     if not is_concrete((value, where)):
         return
-    value = np.asarray(value)
-    value = value if value.dtype == np.float32 else value.astype(np.float64)
-    bad = ~in_range(value, limit, positive=positive)
+    array = np.asarray(value)
+    array = array if array.dtype == np.float32 else array.astype(np.float64)
+    bad = ~in_range(array, limit, positive=positive)
     if where is not None:
         bad = bad & np.asarray(where)
     if not bad.any():
         return
-    culprit = np.broadcast_to(value, bad.shape)[bad][0]
+    culprit = np.broadcast_to(array, bad.shape)[bad][0]
     if limit < culprit < np.inf:
         raise ValueError(
             f"{name} reaches {culprit:g}, beyond its bound {limit:g}. "
@@ -198,7 +206,7 @@ def require_range(
     raise ValueError(f"{name} must be finite and {wanted}, got {culprit:g}.")
 
 
-def all_finite(value: Numbers, where: Numbers = None) -> bool:
+def all_finite(value: AnyArray, where: AnyArray | None = None) -> bool:
     """Whether concrete `value` is finite wherever `where` holds."""
     # An array on an accelerator, or in shards, is examined where it lies.
     xp: ModuleType = jnp if _is_remote(value) or _is_remote(where) else np
@@ -207,7 +215,7 @@ def all_finite(value: Numbers, where: Numbers = None) -> bool:
         return bool((finite if where is None else finite | ~xp.asarray(where)).all())
 
 
-def require_finite(name: str, value: Unchecked, remedy: str, where: Numbers = None) -> None:
+def require_finite(name: str, value: AnyArray, remedy: str, where: AnyArray | None = None) -> None:
     """Refuse a concrete `value` with NaN or infinity wherever `where` holds."""
     if not is_traced((value, where)) and not all_finite(value, where):
         raise ValueError(f"{name} holds NaN or infinity, or is masked. {remedy}")

@@ -3,11 +3,11 @@
 import contextlib
 import copy
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
 
@@ -27,7 +27,7 @@ def is_number(value: Any) -> bool:
 
 
 def replaced(node: T, **changes: Any) -> T:
-    """A copy of `node` with `changes`, which are not checked."""
+    """A copy of `node` with `changes`. Unlike `dataclasses.replace`, it runs no checks."""
     node = copy.copy(node)
     node.__dict__.update(changes)
     node.__dict__["_leaves"] = node.__dict__.get("_leaves", frozenset()) - changes.keys()
@@ -62,20 +62,25 @@ def register_by_attributes(cls: type) -> None:
         _register(cls, kinds)
 
 
-def _register(cls: type, static_names: Callable[[Any], dict[str, bool]]) -> None:
-    def flatten(node: object) -> tuple[list[PyTree], Hashable]:
+def _register(cls: type, static_by_name: Callable[[Any], dict[str, bool]]) -> None:
+    """Register `cls`, where `static_by_name(instance)` says of each attribute whether it is static.
+
+    An attribute may be static or not by its value, but a tree's structure must not change under
+    `jax.tree.map`, whatever that puts in a leaf's place. So a rebuilt instance remembers in
+    `_leaves` which attributes were children, and those stay children.
+    """
+
+    def flatten(node: object) -> tuple[list[tuple[jax.tree_util.GetAttrKey, PyTree]], Hashable]:
         children: dict[str, PyTree] = {}
         constants: dict[str, Hashable] = {}
-        # What was a leaf stays one, whatever a `tree.map` has put in its place.
-        leaves = node.__dict__.get("_leaves", ())
-        for name, is_static in static_names(node).items():
-            (constants if is_static and name not in leaves else children)[name] = getattr(
-                node, name
-            )
+        known_children = node.__dict__.get("_leaves", ())
+        for name, is_static in static_by_name(node).items():
+            group = constants if is_static and name not in known_children else children
+            group[name] = getattr(node, name)
         keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
         return keyed, (tuple(children), tuple(constants.items()))
 
-    def unflatten(structure: PyTree, children: PyTree) -> object:
+    def unflatten(structure: Any, children: Iterable[PyTree]) -> object:
         names, constants = structure
         node: object = object.__new__(cls)
         node.__dict__.update(zip(names, children, strict=True))
@@ -85,17 +90,16 @@ def _register(cls: type, static_names: Callable[[Any], dict[str, bool]]) -> None
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
-def partition(
-    tree: PyTree, flags: Sequence[bool]
-) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
-    """The leaves whose flag is set, and a function that rebuilds `tree` around others like them."""
+def partition(tree: T, selected: Sequence[bool]) -> tuple[list[Array], Callable[[list[Array]], T]]:
+    """The selected leaves of `tree`, and `combine`, which rebuilds `tree` with others for them.
+
+    To differentiate `f(tree)` in those leaves alone, differentiate `lambda x: f(combine(x))`.
+    """
     leaves, structure = jax.tree.flatten(tree)
-    pairs = list(zip(leaves, flags, strict=True))
+    pairs = list(zip(leaves, selected, strict=True))
 
-    def rebuild(values: list[Any]) -> PyTree:
-        given = iter(values)
-        return jax.tree.unflatten(
-            structure, [next(given) if flag else leaf for leaf, flag in pairs]
-        )
+    def combine(replacements: list[Array]) -> T:
+        new = iter(replacements)
+        return jax.tree.unflatten(structure, [next(new) if flag else old for old, flag in pairs])
 
-    return [leaf for leaf, flag in pairs if flag], rebuild
+    return [leaf for leaf, flag in pairs if flag], combine

@@ -1,20 +1,14 @@
-"""Names for the values that no single class describes."""
+"""Names for the unions and tuples that recur in signatures."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
-Function: TypeAlias = Callable[..., Any]
-
-# A NumPy or JAX array, traced or not. Checks read NumPy's, so that they compile nothing.
-Numbers: TypeAlias = Any
-# What a user passed, before it has been checked.
-Unchecked: TypeAlias = Any
-# A step's or a cycle's number: a Python int, or a traced one.
-Index: TypeAlias = Any
-# From one pixel to another, in pixels along each axis.
-Offset: TypeAlias = tuple[int, ...]
 # An array on the host or on a device, traced or not. Checks read NumPy's, and so compile nothing.
 AnyArray: TypeAlias = np.ndarray | jax.Array
+# The number of a step or a cycle: a Python int, or a loop's traced counter.
+Index: TypeAlias = int | jax.Array
+# The way from one pixel to another, in pixels along each spatial axis.
+Offset: TypeAlias = tuple[int, ...]
+Shape: TypeAlias = tuple[int, ...]

@@ -1,1 +1,1 @@
-"""What time and space agree on: operators, equations, users' functions and guards."""
+"""What `_time` and `_space` agree on: operators, equations, users' functions and guards."""

@@ -1,10 +1,11 @@
-"""The equations that time can integrate: linear ones, and flows that rebuild a linear one."""
+"""The equations that `_time` integrates: linear ones, and those whose operator reads the state."""
 
+import numpy as np
 from jaxtyping import Array
 
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import Packing
-from fedjax._core.pytree import pytree
+from fedjax._core.pytree import pytree, static
 from fedjax._equation.operator import Operator
 
 
@@ -12,7 +13,7 @@ class Equation:
     """u' = f(u). Subclasses are pytrees."""
 
     def for_backend(self, backend: Backend) -> tuple["LinearEquation | NonlinearEquation", Packing]:
-        """This equation for `device`, and the form in which it takes the state there."""
+        """This equation with its arrays packed for `backend`, and the packing for the state."""
         raise NotImplementedError
 
 
@@ -25,37 +26,65 @@ class LinearEquation(Equation):
 
     def for_backend(self, backend: Backend) -> tuple["LinearEquation", Packing]:
         operator, packing = self.operator.for_backend(backend)
-        return LinearEquation(
-            operator, None if self.source is None else packing.pack(self.source)
-        ), packing
+        source = None if self.source is None else packing.pack(self.source)
+        return LinearEquation(operator, source), packing
 
-    def rate(self, u: Array) -> Array:
-        """The right-hand side at `u`."""
+    def rhs(self, u: Array) -> Array:
+        """The right-hand side, f(u)."""
         return self.operator(u) if self.source is None else self.operator(u) + self.source
 
-    def over(self, time: Array) -> "LinearEquation":
-        """The equation that does in unit time what this one does in `time`, ready for a loop."""
+    def scaled(self, time: Array) -> "LinearEquation":
+        """u' = time · f(u), which does in unit time what this equation does in `time`.
+
+        So a scheme's coefficients do not depend on the time, which may be traced. The new operator
+        is written to memory, ready for a loop.
+        """
         source = None if self.source is None else time * self.source
         return LinearEquation(self.operator.scaled(time).materialize(), source)
 
 
 class NonlinearEquation(Equation):
-    """An equation whose operator depends on the state."""
+    """u' = A(u) u + source(u)."""
 
     def for_backend(self, backend: Backend) -> tuple["NonlinearEquation", Packing]:
         return self, Packing()
 
-    def system(self, u: Array) -> LinearEquation:
-        """The linear equation that holds while the model is frozen at `u`."""
+    def frozen_at(self, u: Array) -> LinearEquation:
+        """The linear equation whose operator and source are those of the state `u`."""
         raise NotImplementedError
 
 
 @pytree
-class Refreshed(Operator):
-    """u -> time · f(u), with the model rebuilt at every call. Unlike others, it is not linear."""
+class NonlinearRhs(Operator):
+    """v -> time · f(v), with the operator rebuilt from v at every call.
 
-    flow: NonlinearEquation
+    It is the one `Operator` that is not linear. It lets a scheme that rebuilds the operator at
+    every step, such as FSI, be written exactly like one that does not.
+    """
+
+    equation: NonlinearEquation
     time: Array
 
     def __call__(self, v: Array) -> Array:
-        return self.flow.system(v).over(self.time).rate(v)
+        return self.equation.frozen_at(v).scaled(self.time).rhs(v)
+
+
+@pytree
+class EquationBounds:
+    """All that must be known of an equation to choose its steps. None of it is traced.
+
+    Attributes:
+        tau_max: The longest stable explicit step, 2 / ρ(A), for every state.
+        linear: Whether the operator is the same for every state.
+        dtype: The type to compute in.
+        has_source: Whether there is a source. A fidelity and fixed pixels make one too.
+        error_growth: By how much the error that the user sees can exceed that of one Chebyshev sum.
+        rounds_constants: Whether A u may round to more than zero where it should vanish.
+    """
+
+    tau_max: float
+    linear: bool = static()
+    dtype: np.dtype = static()
+    has_source: bool = static(default=False)
+    error_growth: float = 1.0
+    rounds_constants: bool = static(default=False)

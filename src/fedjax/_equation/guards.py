@@ -1,20 +1,19 @@
-"""What becomes of a bad traced value: NaN, and under `checkify` a message."""
+"""What becomes of a bad traced value, which cannot raise: NaN, and under `checkify` a message."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from fedjax._backend.call import reported
-from fedjax._core.types import Numbers
+from fedjax._backend.primitive import report_to_checkify
 
 
-def guard(value: Array, ok: Numbers, message: str, batch_ndim: int = 0) -> Array:
-    """`value`, with NaN for each sample in which `ok` fails; under checkify, `message`.
+def guard(value: Array, ok: ArrayLike, message: str, batch_ndim: int = 0) -> Array:
+    """`value`, but NaN throughout each sample in which `ok` is False anywhere.
 
-    The first `batch_ndim` axes of `ok` count the samples.
+    The first `batch_ndim` axes of `ok` and of `value` count the samples.
     """
     ok = jnp.asarray(ok)
     ok = jnp.all(ok, axis=tuple(range(batch_ndim, ok.ndim)))
     if ok.ndim:
         ok = ok.reshape(ok.shape + (1,) * (value.ndim - ok.ndim))
-    # A product, unlike a selection, spoils the gradient too.
-    return value * jnp.where(reported(ok, message), 1, jnp.nan).astype(value.dtype)
+    # A product, unlike a selection, makes the gradient NaN too.
+    return value * jnp.where(report_to_checkify(ok, message), 1, jnp.nan).astype(value.dtype)

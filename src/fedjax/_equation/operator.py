@@ -1,4 +1,4 @@
-"""The linear operator A, which is all that time knows of space."""
+"""The linear operator A, which is all that a time scheme knows of grids, graphs and matrices."""
 
 import jax
 from jaxtyping import Array
@@ -26,15 +26,15 @@ class Operator:
 
     @property
     def unrolled_steps(self) -> int:
-        """Loops up to this length are written out, so that the compiler can share their work."""
+        """Loops up to this length are unrolled, so that the compiler can share their work."""
         return 0
 
     def for_backend(self, backend: Backend) -> tuple["Operator", Packing]:
-        """This operator for `device`, and the form in which it takes arrays there."""
+        """This operator with its arrays packed for `backend`, and the packing for its argument."""
         return self, Packing()
 
     def materialize(self) -> "Operator":
-        """This operator, with what was just computed for it written to memory."""
+        """This operator with its arrays written to memory, so that no step computes them again."""
         return self
 
     def scaled(self, factor: Array) -> "Operator":
@@ -51,11 +51,14 @@ class Operator:
 
     @property
     def mass(self) -> Array | None:
-        """The weights of the norm that A never raises, if that is not the plain one."""
+        """The weights m of the norm √(Σ m u²) that u' = A u never raises. None if they are 1."""
         return None
 
     def constant_part(self, v: Array) -> Array | float:
-        """A part of `v` that Aᵀ and its derivative ignore. A long loop rounds less without it."""
+        """A constant c near `v`, with A c = Aᵀ c = 0 whatever the values of the operator's arrays.
+
+        A long loop rounds less on v − c than on v. Zero is always right.
+        """
         return 0.0
 
     def transposed(self, v: Array) -> Array:
@@ -75,6 +78,8 @@ class FunctionOperator(Operator):
 
 @pytree
 class _Wrapper(Operator):
+    """An operator that is made from another, here called A."""
+
     inner: Operator
 
     @property
@@ -104,7 +109,7 @@ class RowScaled(_Wrapper):
 
 @pytree
 class WithMass(RowScaled):
-    """M⁻¹ A, for a diagonal M whose inverse is the factor."""
+    """M⁻¹ A, for a diagonal mass matrix M. The `factor` is the inverse mass."""
 
     @property
     def mass(self) -> Array:
@@ -113,12 +118,16 @@ class WithMass(RowScaled):
 
 @pytree
 class Transposed(_Wrapper):
+    """Aᵀ."""
+
     def __call__(self, v: Array) -> Array:
         return self.inner.transposed(v)
 
 
 @pytree
 class _Damped(_Wrapper):
+    """A − diag(rate)."""
+
     rate: Array
 
     def __call__(self, v: Array) -> Array:
@@ -130,6 +139,8 @@ class _Damped(_Wrapper):
 
 @pytree
 class _Congruent(_Wrapper):
+    """diag(scale) A diag(scale)."""
+
     scale: Array
 
     def __call__(self, v: Array) -> Array:

@@ -1,102 +1,161 @@
-"""The one loop over cycles, for any scheme, equation and device."""
+"""The one loop over cycles, for any scheme, equation and backend, and the two passes of its gradient.
+
+    value       `_forward`
+    gradient    `_forward_with_residuals`, and then the VJP of `_recompute`
+
+The gradient saves memory on two levels. Here, it stores only a few states between cycles. Within a
+cycle, the scheme's `run_for_gradient` decides; see `reversal.py` for a cycle that stores nothing.
+"""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from fedjax._backend.backend import Backend, scan
-from fedjax._backend.call import call_with_backend, replayed
+from fedjax._backend.backend import Backend
+from fedjax._backend.derivatives import call_with_residuals
+from fedjax._backend.loop import repeat
+from fedjax._backend.primitive import call_with_backend
 from fedjax._core.types import Index
 from fedjax._equation.closure import closures_in
-from fedjax._equation.equation import Equation, LinearEquation, Refreshed
-from fedjax._time.checkpoint import recomputed, segment_count, segments
-from fedjax._time.plan import Schedule
-
-Parameters = tuple[Equation, Array, Schedule]
-
-
-def integrate(equation: Equation, u: Array, time: Array, schedule: Schedule) -> Array:
-    """Advance `u` by `time`, which broadcasts against it and which `schedule` must reach."""
-    parameters = equation, time, schedule
-    if schedule.derivative == "plain" or any(c.has_effects for c in closures_in(equation)):
-        return call_with_backend(advance, u, u, parameters)
-    if schedule.has_shortcut:
-        memo = []
-    elif schedule.cycles > 1:
-        memo = [(segment_count(schedule.cycles), *u.shape)]
-    else:
-        memo = [] if schedule.table.reversal is None else [u.shape] * 2
-    return replayed(advance, _record, _replay, memo)(u, parameters)
+from fedjax._equation.equation import Equation, LinearEquation, NonlinearRhs
+from fedjax._time.checkpoint import by_segments, checkpointed, segment_count
+from fedjax._time.plan import Plan
+from fedjax._time.scheme import Pair
 
 
-class _Run:
-    """An equation as it lies on its device, from the first cycle to the last."""
+class Run(NamedTuple):
+    """All that `integrate` is given, but for the state."""
 
-    def __init__(self, backend: Backend, parameters: Parameters) -> None:
-        equation, time, self.schedule = parameters
-        self.backend, (self.equation, packing) = backend, equation.for_backend(backend)
-        self.pack, self.unpack, self.time = packing.pack, packing.unpack, packing.pack(time)
-        if isinstance(self.equation, LinearEquation):
-            self.equation = self.equation.over(self.time)
+    equation: Equation
+    time: Array
+    plan: Plan
 
-    def system(self, u: Array) -> LinearEquation:
-        """What the cycle from `u` integrates."""
+
+class Residuals(NamedTuple):
+    """The states from which the backward pass starts, unpacked. At most one field is set.
+
+    Attributes:
+        checkpoints: With several cycles, the state at the start of each segment of cycles.
+        last: With one cycle that runs backwards, its last two iterates.
+    """
+
+    checkpoints: Array | None = None
+    last: Pair | None = None
+
+
+def integrate(equation: Equation, u: Array, time: Array, plan: Plan) -> Array:
+    """The state that `u` reaches after `time`.
+
+    `time` broadcasts against `u`, and must not exceed the time for which `plan` was made.
+    """
+    run = Run(equation, time, plan)
+    # Our gradient would hide a callback or a named axis in a user's function from JAX.
+    if plan.derivative == "plain" or any(closure.has_effects for closure in closures_in(equation)):
+        return call_with_backend(_forward, u, u, run)
+    return call_with_residuals(
+        _forward,
+        u,
+        run,
+        forward=_forward_with_residuals,
+        recompute=_recompute,
+        residuals_like=functools.partial(_residuals_like, plan),
+    )
+
+
+class _Cycles:
+    """The cycles of a run on one backend. Its methods take and return packed states."""
+
+    def __init__(self, backend: Backend, run: Run) -> None:
+        self.backend, self.plan = backend, run.plan
+        self.equation, packing = run.equation.for_backend(backend)
+        self.pack, self.unpack = packing.pack, packing.unpack
+        self.time = packing.pack(run.time)
+        if isinstance(self.equation, LinearEquation):  # Scale it once, and not in every cycle.
+            self.equation = self.equation.scaled(self.time)
+
+    def equation_at(self, u: Array) -> LinearEquation:
+        """What the cycle that starts from `u` integrates, scaled to unit time."""
         if isinstance(self.equation, LinearEquation):
             return self.equation
-        if self.schedule.table.refreshes:
-            return LinearEquation(Refreshed(self.equation, self.time))
-        return self.equation.system(u).over(self.time)
+        if self.plan.schemes.rebuilds_operator:
+            return LinearEquation(NonlinearRhs(self.equation, self.time))
+        return self.equation.frozen_at(u).scaled(self.time)
 
-    def cycle(self, u: Array, number: Index) -> Array:
-        scheme, idle = self.schedule.cycle(number)
-        return scheme.run(self.backend, self.system(u), u, idle)
+    def run(self, u: Array, number: Index) -> Array:
+        """`u` after the cycle of that number."""
+        scheme, padding = self.plan.cycle(number)
+        return scheme.run(self.backend, self.equation_at(u), u, padding)
 
-    def lean_cycle(self, u: Array, number: Index, last: PyTree = ()) -> Array:
-        scheme, idle = self.schedule.cycle(number)
-        return scheme.lean(self.backend, self.system(u), u, idle, last)
-
-
-def advance(backend: Backend, u: Array, parameters: Parameters) -> Array:
-    run = _Run(backend, parameters)
-    return run.unpack(scan(run.cycle, run.pack(u), run.schedule.cycles))
+    def run_for_gradient(self, u: Array, number: Index, last: Pair | None = None) -> Array:
+        scheme, padding = self.plan.cycle(number)
+        return scheme.run_for_gradient(self.backend, self.equation_at(u), u, padding, last)
 
 
-def _record(backend: Backend, u: Array, parameters: Parameters) -> tuple[Array, list[Array]]:
-    """`advance`, and the state before each segment. A lone long cycle leaves its last instead."""
-    if parameters[2].has_shortcut:
-        return advance(backend, u, parameters), []
-    run = _Run(backend, parameters)
-    u, (segment, count) = run.pack(u), segments(run.cycle, run.schedule.cycles)
-    if count > 1:
-        u, starts = lax.scan(lambda u, n: (segment(u, n), run.unpack(u)), u, jnp.arange(count))
-        return run.unpack(u), [starts]
-    scheme, idle = run.schedule.cycle(0)
-    if scheme.reversal is None:
-        return run.unpack(run.cycle(u, 0)), []
-    u, last = scheme.reversal.sweep(backend, run.system(u), u, idle)
-    return run.unpack(u), [*map(run.unpack, last)]
+def _forward(backend: Backend, u: Array, run: Run) -> Array:
+    """Pack the state, take it through all cycles, and unpack it."""
+    cycles = _Cycles(backend, run)
+    return cycles.unpack(repeat(cycles.run, cycles.pack(u), run.plan.cycles))
 
 
-def _replay(backend: Backend, memo: list[Array], u: Array, parameters: Parameters) -> Array:
-    """`advance` for a gradient. It reads its states from `memo`, so its own are never computed."""
-    run = _Run(backend, parameters)
-    u, (segment, count) = run.pack(u), segments(run.lean_cycle, run.schedule.cycles)
-    if count == 1 or run.schedule.has_shortcut:
-        return run.unpack(run.lean_cycle(u, -1, tuple(map(run.pack, memo))))
+def _residuals_like(plan: Plan, u: Array) -> Residuals:
+    """Which residuals the gradient of `plan` stores, as arrays of their shapes."""
+    if plan.for_gradient is not None:  # That plan makes its own sweep, in the backward pass.
+        return Residuals()
+    if plan.cycles > 1:
+        return Residuals(checkpoints=jnp.zeros_like(u, shape=(segment_count(plan.cycles), *u.shape)))
+    return Residuals(last=Pair(u, u)) if plan.schemes.is_reversed else Residuals()
 
-    @recomputed
-    def resume(u: Array, number: Index) -> Array:
-        start = backend.materialize(lax.dynamic_index_in_dim(memo[0], number, keepdims=False))
-        return segment(_known(u, run.pack(start)), number)
 
-    return run.unpack(scan(resume, u, count))
+def _forward_with_residuals(backend: Backend, u: Array, run: Run) -> tuple[Array, Residuals]:
+    """The forward pass of a gradient: the result, and the states for the backward pass."""
+    wanted = _residuals_like(run.plan, u)
+    if wanted.checkpoints is None and wanted.last is None:
+        return _forward(backend, u, run), Residuals()
+
+    cycles = _Cycles(backend, run)
+    u = cycles.pack(u)
+    if wanted.last is not None:
+        scheme, padding = run.plan.cycle(0)
+        u, last = scheme.sweep(backend, cycles.equation_at(u), u, padding)
+        return cycles.unpack(u), Residuals(last=jax.tree.map(cycles.unpack, last))
+
+    segment = by_segments(cycles.run, run.plan.cycles)
+    numbers = jnp.arange(segment_count(run.plan.cycles))
+    u, checkpoints = lax.scan(lambda u, n: (segment(u, n), cycles.unpack(u)), u, numbers)
+    return cycles.unpack(u), Residuals(checkpoints=checkpoints)
+
+
+def _recompute(backend: Backend, u: Array, run: Run, residuals: Residuals) -> Array:
+    """`_forward` once more, in the form whose VJP is the backward pass.
+
+    A VJP begins by running its function. But here each state is taken from the residuals, and nobody
+    reads the result, so that run is dead code, and only the way back is left.
+    """
+    plan = run.plan.for_gradient or run.plan
+    cycles = _Cycles(backend, run._replace(plan=plan))
+    u, checkpoints = cycles.pack(u), residuals.checkpoints
+    if checkpoints is None:
+        last = jax.tree.map(cycles.pack, residuals.last)
+        return cycles.unpack(cycles.run_for_gradient(u, 0, last))
+
+    segment = by_segments(cycles.run_for_gradient, plan.cycles)
+
+    @checkpointed
+    def segment_from_checkpoint(u: Array, number: Index) -> Array:
+        saved = backend.materialize(lax.dynamic_index_in_dim(checkpoints, number, keepdims=False))
+        return segment(_with_saved_value(u, cycles.pack(saved)), number)
+
+    return cycles.unpack(repeat(segment_from_checkpoint, u, len(checkpoints)))
 
 
 @jax.custom_vjp
-def _known(u: Array, value: Array) -> Array:
-    """`u`, which is known to equal `value`."""
-    return value
+def _with_saved_value(u: Array, saved: Array) -> Array:
+    """`u`, which is known to equal `saved`. The value comes from `saved`; the cotangent goes to `u`."""
+    return saved
 
 
-_known.defvjp(lambda u, value: (value, None), lambda _, cotangent: (cotangent, None))
+_with_saved_value.defvjp(lambda u, saved: (saved, None), lambda _, cotangent: (cotangent, None))

@@ -1,6 +1,10 @@
-"""Steps with momentum, which can be undone: FSI, and the long cycles of a fixed operator.
+"""The three-term recurrence, or steps with momentum. Unlike plain steps, these can be undone.
 
-p[k+1] = p[k] + (1 − friction[k]) (p[k] − p[k−1]) + gain[k] · f(p[k]),    p[−1] = p[0] = u
+    p[−1] = p[0] = u
+    p[k+1] = p[k] + m[k] · (p[k] − p[k−1]) + gain[k] · f(p[k])        for k = 0 … n − 1
+
+It has three uses. With f rebuilt at every step, it is FSI. With a fixed f, it equals a FED cycle,
+whose gradient `reversal.py` gets by running it backwards. And its iterates make the Chebyshev sum.
 """
 
 from typing import ClassVar, Self
@@ -9,58 +13,74 @@ import numpy as np
 from jaxtyping import Array
 
 from fedjax._backend.backend import Backend
+from fedjax._backend.loop import Carry
 from fedjax._core.pytree import pytree
-from fedjax._core.types import Index, Numbers
+from fedjax._core.types import AnyArray, Index
 from fedjax._equation.equation import LinearEquation
-from fedjax._time.scheme import Scheme
-from fedjax._time.step_sizes import Kernel, cycle_time
-
-Pair = tuple[Array, Array]  # The latest state, and the one before it.
+from fedjax._time.kernels import Kernel, unit_cycle_time
+from fedjax._time.scheme import Pair, Scheme
 
 
 @pytree
-class Recurrence(Scheme):
-    """The result is the last p. The first step starts from rest, so its friction is zero."""
+class Recurrence(Scheme[LinearEquation, Pair]):
+    """The recurrence, whose result is Σ c[k] · p[k]. Here only c[n] = 1 is not zero.
 
-    friction: Numbers
-    gain: Numbers
-    # For `reversal`, with μ[k] the product of all momenta so far.
-    weight: Numbers  # gain[k] / μ[k]
-    drive: Numbers  # μ[k] times the share of p[k+1] in the result
+    Attributes:
+        friction: 1 − m[k]. It is stored in place of the momentum so that padding is all zeros.
+        gain: The factor of f.
+        gradient_weight: gain[k] / μ[k], where μ[k] = m[0] ⋯ m[k]. See `reversal.py`.
+        result_weight: c[k+1] · μ[k]. See there too.
+    """
 
-    refreshes: ClassVar[bool] = True
+    friction: AnyArray
+    gain: AnyArray
+    gradient_weight: AnyArray
+    result_weight: AnyArray
+
+    rebuilds_operator: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, steps: int, share: float, kernel: Kernel = "box") -> Self:
-        """The recurrence that equals a FED cycle, for `share` of the whole time."""
-        k, h = np.arange(steps), share / cycle_time(steps, tau_max=1, kernel=kernel)
+    def like_fed(cls, steps: int, share: float, kernel: Kernel = "box") -> Self:
+        """The recurrence that equals a FED cycle, for `share` of the whole time.
+
+        With h = share / unit_cycle_time, the coefficients are:
+
+            box            m[k] = (2k − 1) / (2k + 3)    gain[k] = h (4k + 2) / (2k + 3)
+            max_variance   m[k] = 1                      gain[k] = 2h, but gain[0] = h
+
+        The first step starts from rest, so m[0] has no effect. We take it as 1.
+        """
+        k, h = np.arange(steps), share / unit_cycle_time(steps, kernel)
         if kernel == "box":
             friction, gain = np.where(k, 4 / (2 * k + 3), 0), h * (4 * k + 2) / (2 * k + 3)
         else:
             friction, gain = np.zeros(steps), np.where(k, 2 * h, h)
-        scale = np.cumprod(1 - friction)
-        return cls(friction, gain, gain / scale, scale * (k == steps - 1))
+        mu = np.cumprod(1 - friction)
+        return cls(friction, gain, gradient_weight=gain / mu, result_weight=mu * (k == steps - 1))
 
     @property
-    def own_share(self) -> Numbers | None:
-        """The share of u in the result, or None if the last state alone has any."""
+    def weight_of_u(self) -> AnyArray | None:
+        """c[0] if the result is a sum over all iterates, and None if it is the last one alone."""
         return None
 
     def start(
-        self, backend: Backend, system: LinearEquation, u: Array
+        self, backend: Backend, equation: LinearEquation, u: Array
     ) -> tuple[LinearEquation, Pair]:
-        return system, (u, u)
+        return equation, Pair(u, u)
 
-    def step(self, backend: Backend, constants: LinearEquation, state: Pair, k: Index) -> Pair:
-        force = self.gain[k] * constants.rate(state[0])
-        return self.leap(backend, state, 1 - self.friction[k], force)
+    def step(self, backend: Backend, equation: LinearEquation, p: Pair, k: Index) -> Pair:
+        force = self.gain[k] * equation.rhs(p.latest)
+        return momentum_step(backend, p, 1 - self.friction[k], force)
 
     def sweep(
-        self, backend: Backend, system: LinearEquation, u: Array, idle: Index
+        self, backend: Backend, equation: LinearEquation, u: Array, padding: Index
     ) -> tuple[Array, Pair]:
-        """The result, and the last state."""
-        last = backend.loop(self.loop(backend, system, idle), *self.start(backend, system, u))
-        return last[0], last
+        loop = self.loop(backend, equation, padding)
+        last = backend.run_loop(loop, equation, Carry(Pair(u, u))).state
+        return last.latest, last
 
-    def leap(self, backend: Backend, state: Pair, momentum: Array, force: Array) -> Pair:
-        return backend.materialize(state[0] + (momentum * (state[0] - state[1]) + force)), state[0]
+
+def momentum_step(backend: Backend, x: Pair, momentum: AnyArray, force: Array) -> Pair:
+    """One step of any such recurrence, forwards or backwards."""
+    following = x.latest + (momentum * (x.latest - x.previous) + force)
+    return Pair(backend.materialize(following), x.latest)

@@ -1,117 +1,178 @@
 """The gradient of a linear cycle in constant memory: its recurrence runs backwards.
 
-With momentum m, going back is the same recurrence with momentum 1/m and gain/m. So is the
-adjoint q, once it is scaled by the product of the momenta. The two run side by side, and their
-products add up to the gradient in the operator.
+The cycle is that of `recurrence.py`, with f(p) = A p + source, and its result is y = Σ c[k] p[k]:
+
+    p[k+1] = p[k] + m[k] (p[k] − p[k−1]) + gain[k] f(p[k])                                    (1)
+
+**The iterates.** Autodiff would store every p[k]. But (1) can be solved for p[k−1]:
+
+    p[k−1] = p[k] + (p[k] − p[k+1]) / m[k] + gain[k] / m[k] · f(p[k])                         (2)
+
+So the last two iterates give all the others. This is safe where undoing a diffusion is not, because
+the momentum keeps every frequency oscillating: none has decayed below the rounding error.
+
+**The adjoint.** Let ȳ be the cotangent of y, and λ[k] that of p[k]. Transposing (1) gives
+
+    λ[k] = c[k] ȳ + (1 + m[k]) λ[k+1] + gain[k] Aᵀ λ[k+1] − m[k+1] λ[k+2]
+
+With μ[k] = m[0] ⋯ m[k] and q[k] = μ[k] λ[k+1], that takes the very form of (2):
+
+    q[k−1] = q[k] + (q[k] − q[k+1]) / m[k] + gain[k] / m[k] · Aᵀ q[k] + result_weight[k−1] ȳ    (3)
+
+It starts from q[n] = 0 and q[n−1] = result_weight[n−1] ȳ, where result_weight[k] = μ[k] c[k+1].
+
+**The gradients.** One loop runs (2) and (3) side by side, from k = n − 1 down to 0. The arrays θ of
+the equation enter through f alone, and u is both p[0] and p[−1]. So
+
+    θ̄ = Σ gradient_weight[k] · (∂f/∂θ at p[k])ᵀ q[k]       with gradient_weight = gain / μ     (4)
+    ū = q[−1] − q[0] + c[0] ȳ                                                                 (5)
+
+The loop holds two p, two q and the sums of (4), whatever n is.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from fedjax._backend.backend import Backend, Loop
+from fedjax._backend.backend import Backend
+from fedjax._backend.loop import Carry, Loop
 from fedjax._core.arrays import sum_of
 from fedjax._core.pytree import partition, pytree, static
 from fedjax._core.types import Index
 from fedjax._equation.equation import LinearEquation
 from fedjax._equation.operator import Transposed
-from fedjax._time.recurrence import Pair, Recurrence
-from fedjax._time.scheme import Scheme
+from fedjax._time.recurrence import Recurrence, momentum_step
+from fedjax._time.scheme import Pair, Scheme
 
-# The adjoint's mean grows with every step, and beyond so many its rounding would show.
-_MAX_UNLEVELLED_STEPS = 24
+# A constant in ȳ makes q grow with every step, and beyond so many steps its rounding would show.
+_MAX_STEPS_WITH_CONSTANTS = 24
+
+
+class ReversibleCycle(NamedTuple):
+    """One cycle in two forms that have the same result.
+
+    Attributes:
+        fastest: What runs when no iterate is needed later.
+        recurrence: What can run backwards.
+        padding: As in `Scheme`.
+        last: (p[n], p[n−1]), if they are known already.
+    """
+
+    fastest: Scheme
+    recurrence: Recurrence
+    padding: Index
+    last: Pair | None
 
 
 @pytree
-class _Tape:
-    system: LinearEquation
-    schemes: tuple[Scheme, Recurrence]
-    idle: Index
-    last: Pair | None
-    moving: tuple[bool, ...] = static()
+class _Residuals:
+    equation: LinearEquation
+    cycle: ReversibleCycle
+    perturbed: tuple[bool, ...] = static()  # For each leaf of the equation: is it part of θ?
 
 
-def reversible(
-    schemes: tuple[Scheme, Recurrence],
-    backend: Backend,
-    system: LinearEquation,
-    u: Array,
-    idle: Index,
-    last: PyTree,
+def run_reversibly(
+    backend: Backend, equation: LinearEquation, u: Array, cycle: ReversibleCycle
 ) -> Array:
-    """A cycle, given as its fastest scheme and as a recurrence, whose `last` state may be known."""
+    """`u` after `cycle`, with a VJP in `equation` and `u` that stores no iterate."""
 
     @jax.custom_vjp
-    def cycle(system: LinearEquation, u: Array, rest: PyTree) -> Array:
-        return rest[0][0].run(backend, system, u, rest[1])
+    def run(equation: LinearEquation, u: Array, cycle: ReversibleCycle) -> Array:
+        return cycle.fastest.run(backend, equation, u, cycle.padding)
 
-    def forward(*primals: PyTree) -> tuple[Array, _Tape]:
-        moving = tuple(leaf.perturbed for leaf in jax.tree.leaves(primals[0]))
-        system, u, (schemes, idle, last) = jax.tree.map(lambda leaf: leaf.value, primals)
-        result, swept = schemes[1].sweep(backend, system, u, idle)
-        return result, _Tape(
-            system, schemes, idle, (last or swept) if any(moving) else None, moving
-        )
+    def forward(*arguments: object) -> tuple[Array, _Residuals]:
+        # With `symbolic_zeros`, each leaf arrives wrapped, and says whether it is differentiated.
+        wrapped_equation, _, _ = arguments
+        perturbed = tuple(leaf.perturbed for leaf in jax.tree.leaves(wrapped_equation))
+        equation, u, cycle = jax.tree.map(lambda leaf: leaf.value, arguments)
+        # If `cycle.last` is given and nobody reads the result, XLA drops this sweep as dead code.
+        result, last = cycle.recurrence.sweep(backend, equation, u, cycle.padding)
+        needed = (cycle.last or last) if any(perturbed) else None
+        return result, _Residuals(equation, cycle._replace(last=needed), perturbed)
 
-    def backward(tape: _Tape, cotangent: Array) -> PyTree:
-        if tape.last is not None:
-            return *_pull_back(backend, tape, tape.last, cotangent), None
-        # A polynomial in A has the same one in Aᵀ as its transpose.
-        adjoint = LinearEquation(Transposed(tape.system.operator))
-        return None, tape.schemes[0].run(backend, adjoint, cotangent, tape.idle), None
+    def backward(residuals: _Residuals, y_bar: Array) -> tuple[LinearEquation | None, Array, None]:
+        cycle = residuals.cycle
+        if cycle.last is not None:
+            return *_run_backwards(backend, residuals, cycle.last, y_bar), None
+        # Only ū is wanted. The cycle is a polynomial in A, so its transpose is the same one in Aᵀ.
+        adjoint = LinearEquation(Transposed(residuals.equation.operator))
+        return None, cycle.fastest.run(backend, adjoint, y_bar, cycle.padding), None
 
-    cycle.defvjp(forward, backward, symbolic_zeros=True)
-    return cycle(system, u, (schemes, idle, last))
+    run.defvjp(forward, backward, symbolic_zeros=True)
+    return run(equation, u, cycle)
 
 
-def _pull_back(
-    backend: Backend, tape: _Tape, last: Pair, cotangent: Array
+class _Constants(NamedTuple):
+    equation: LinearEquation
+    y_bar: Array | None  # None where the last term of (3) is zero in every step.
+
+
+class _State(NamedTuple):
+    """Before step k is undone: p = (p[k], p[k+1]) and q = (q[k], q[k+1])."""
+
+    p: Pair
+    q: Pair
+
+
+def _run_backwards(
+    backend: Backend, residuals: _Residuals, last: Pair, y_bar: Array
 ) -> tuple[LinearEquation, Array]:
-    table, halo = tape.schemes[1], tape.system.operator.halo
-    n = table.steps
-    weight = jnp.pad(table.weight, (1, 0))  # Entry k is for the states that undoing step k gives.
-    drive = jnp.pad(table.drive, (1, 0))
+    """θ̄ and ū, by equations (2) to (5)."""
+    equation, perturbed = residuals.equation, residuals.perturbed
+    recurrence, halo = residuals.cycle.recurrence, equation.operator.halo
+    n = recurrence.steps
+    # Shifted by one: entry k belongs to the iterates of index k − 1, which undoing step k gives.
+    gradient_weight = jnp.pad(recurrence.gradient_weight, (1, 0))
+    result_weight = jnp.pad(recurrence.result_weight, (1, 0))
 
-    def step(constants: PyTree, state: tuple[Pair, Pair], j: Index) -> tuple[Pair, Pair]:
-        (system, driver), (p, q), k = constants, state, n - 1 - j
-        momentum = 1 / (1 - table.friction[k])
-        gain = momentum * table.gain[k]
-        force = gain * system.operator.transposed(q[0])
-        return (
-            table.leap(backend, p, momentum, gain * system.rate(p[0])),
-            table.leap(
-                backend, q, momentum, force if driver is None else force + drive[k] * driver
-            ),
-        )
+    def undo_step(constants: _Constants, state: _State, iteration: Index) -> _State:
+        k = n - 1 - iteration
+        momentum = 1 / (1 - recurrence.friction[k])
+        gain = momentum * recurrence.gain[k]
+        q_force = gain * constants.equation.operator.transposed(state.q.latest)
+        p = momentum_step(backend, state.p, momentum, gain * constants.equation.rhs(state.p.latest))
+        if constants.y_bar is not None:
+            q_force += result_weight[k] * constants.y_bar
+        return _State(p, momentum_step(backend, state.q, momentum, q_force))
 
-    def widened(leaves: list[Array], like: Array) -> list[Array]:
-        # Where arrays are cut into blocks, a total must have an entry for each value.
-        return leaves if halo is None else [jnp.broadcast_to(x, like.shape) for x in leaves]
+    def per_pixel(theta: list[Array], like: Array) -> list[Array]:
+        # A loop with a halo may be cut into overlapping blocks. A sum over pixels would count the
+        # overlaps twice, so keep an entry for each pixel, and add those up after the loop.
+        return theta if halo is None else [jnp.broadcast_to(x, like.shape) for x in theta]
 
-    def tally(constants: PyTree, state: tuple[Pair, Pair], j: Index, depth: int) -> list[Array]:
-        leaves, others = partition(constants[0], tape.moving)
+    def summands(constants: _Constants, state: _State, iteration: Index, count: int) -> list[Array]:
+        """The terms of (4) for the latest iterates, and with `count` = 2 for the previous too."""
+        theta, combine = partition(constants.equation, perturbed)
 
-        def terms(age: int) -> list[Array]:
-            p, q = state[0][age], state[1][age]
-            (bars,) = jax.vjp(lambda x: others(x).rate(p), widened(leaves, p))[1](q)
-            return [weight[n - 1 - j + age].astype(bar.dtype) * bar for bar in bars]
+        def term(age: int) -> list[Array]:
+            p, q = state.p[age], state.q[age]
+            _, pullback = jax.vjp(lambda theta: combine(theta).rhs(p), per_pixel(theta, p))
+            weight = gradient_weight[n - 1 - iteration + age]
+            return [weight.astype(bar.dtype) * bar for bar in pullback(q)[0]]
 
-        return [sum_of(parts) for parts in zip(*map(terms, range(depth)), strict=True)]
+        return [sum_of(terms) for terms in zip(*map(term, range(count)), strict=True)]
 
-    level: Array | float = 0.0
-    if n > _MAX_UNLEVELLED_STEPS and tape.system.source is None:
-        level, own = map(tape.system.operator.constant_part, (cotangent, last[0]))
-        cotangent, last = cotangent - level, (last[0] - own, last[1] - own)
-    start = (
-        last[::-1],
-        backend.materialize((table.drive[-1] * cotangent, jnp.zeros_like(cotangent))),
-    )
-    loop = Loop(step, n, tally, (0, n - tape.idle), halo)
-    constants = tape.system, None if table.own_share is None else cotangent
-    (_, q), totals = backend.loop(loop, constants, (start, tally(constants, start, -1, 1)))
-    u_bar = q[0] - q[1] if table.own_share is None else q[0] - q[1] + table.own_share * cotangent
-    leaves = partition(tape.system, tape.moving)[0]
-    (bars,) = jax.vjp(lambda x: widened(x, cotangent), leaves)[1](totals)
-    given = iter(bars)
-    system_bar = [next(given) if moves else None for moves in tape.moving]
-    return jax.tree.unflatten(jax.tree.structure(tape.system), system_bar), u_bar + level
+    # A constant in ȳ passes straight to ū, and one in p changes no term of (4). So take both out.
+    y_bar_constant: Array | float = 0.0
+    if n > _MAX_STEPS_WITH_CONSTANTS and equation.source is None:
+        y_bar_constant = equation.operator.constant_part(y_bar)
+        p_constant = equation.operator.constant_part(last.latest)
+        y_bar = y_bar - y_bar_constant
+        last = Pair(last.latest - p_constant, last.previous - p_constant)
+
+    first_q = Pair(recurrence.result_weight[-1] * y_bar, jnp.zeros_like(y_bar))
+    start = _State(p=Pair(last.previous, last.latest), q=backend.materialize(first_q))
+    constants = _Constants(equation, None if recurrence.weight_of_u is None else y_bar)
+    loop = Loop(undo_step, n, summands, active=(0, n - residuals.cycle.padding), halo=halo)
+    end, sums = backend.run_loop(loop, constants, Carry(start, summands(constants, start, -1, 1)))
+
+    u_bar = end.q.latest - end.q.previous
+    if recurrence.weight_of_u is not None:
+        u_bar += recurrence.weight_of_u * y_bar
+    theta, _ = partition(equation, perturbed)
+    _, sum_over_pixels = jax.vjp(lambda theta: per_pixel(theta, y_bar), theta)
+    theta_bar = iter(sum_over_pixels(sums)[0])
+    leaves = [next(theta_bar) if flag else None for flag in perturbed]
+    return jax.tree.unflatten(jax.tree.structure(equation), leaves), u_bar + y_bar_constant

@@ -1,83 +1,107 @@
-"""A scheme is one cycle, stated as a recurrence and a table of its coefficients."""
+"""The base class of time schemes. An instance is one cycle: its coefficients, and its step."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+import functools
+from typing import ClassVar, Generic, NamedTuple
 
 import jax
-import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from fedjax._backend.backend import Backend, Loop
-from fedjax._core.types import Index, Numbers
+from fedjax._backend.backend import Backend
+from fedjax._backend.loop import Carry, Constants, Loop, State
+from fedjax._core.types import AnyArray, Index
 from fedjax._equation.equation import LinearEquation
-from fedjax._time.checkpoint import checkpointed_loop
-
-if TYPE_CHECKING:
-    from fedjax._time.recurrence import Recurrence
+from fedjax._time.checkpoint import repeat_with_checkpoints
 
 
-class Scheme:
-    """Subclasses are pytrees of numbers and of columns, which have one entry for each step.
+class Pair(NamedTuple):
+    """The state of a scheme that reads two iterates, in the order in which it made them."""
 
-    Time is counted in units of the whole run. A step whose entries are all zero must change
-    nothing at the start of a cycle: with such steps in front, cycles of any lengths share a loop.
+    latest: Array
+    previous: Array
+
+
+class Scheme(Generic[Constants, State]):
+    """One cycle of explicit steps.
+
+    A subclass is a `@pytree` whose fields are its coefficients: single numbers, or *columns* with one
+    entry for each step. It writes `start` and `step`, and gets loops, batches, sharding and a
+    checkpointed gradient from here. Two rules bind it:
+
+    - **Time runs from 0 to 1.** The equation arrives multiplied by the user's time. So the
+      coefficients of a cycle cover a `share` of 1, and a traced time changes none of them.
+    - **Zero coefficients do nothing** in the steps at the start of a cycle. `Plan` pads shorter
+      cycles in front with such steps, so that all cycles share one compiled loop.
+
+    In the methods, `padding` is the number of those steps.
     """
 
-    gain: Numbers  # The column that multiplies the right-hand side.
-    # Whether the inner states approximate the solution, so that a model may read them.
-    refreshes: ClassVar[bool] = False
+    gain: AnyArray  # The column that multiplies the right-hand side. Every scheme declares it.
 
-    def start(self, backend: Backend, system: LinearEquation, u: Array) -> tuple[PyTree, PyTree]:
-        """What all steps read, and the first state. A state's first array is the result."""
+    # For a nonlinear equation: whether `equation.rhs` rebuilds the operator at every call, or keeps
+    # that of the cycle's first state. Only a scheme whose every iterate is near the solution may.
+    rebuilds_operator: ClassVar[bool] = False
+
+    def start(self, backend: Backend, equation: LinearEquation, u: Array) -> tuple[Constants, State]:
+        """The arrays that all steps read, the equation among them, and the first state.
+
+        A state is an array or a pytree of them. After the last step, its first leaf is the result.
+        """
         raise NotImplementedError
 
-    def step(self, backend: Backend, constants: PyTree, state: PyTree, k: Index) -> PyTree:
+    def step(self, backend: Backend, constants: Constants, state: State, k: Index) -> State:
+        """The state after step k. Pass each new iterate through `backend.materialize`."""
         raise NotImplementedError
 
     @property
     def steps(self) -> int:
         return self.gain.shape[-1]
 
-    def loop(self, backend: Backend, system: LinearEquation, idle: Index) -> Loop:
-        def step(constants: PyTree, state: PyTree, k: Index) -> PyTree:
-            return self.step(backend, constants, state, k)
+    def loop(
+        self, backend: Backend, equation: LinearEquation, padding: Index
+    ) -> Loop[Constants, State]:
+        step = functools.partial(self.step, backend)
+        return Loop(step, self.steps, active=(padding, self.steps), halo=equation.operator.halo)
 
-        return Loop(step, self.steps, active=(idle, self.steps), halo=system.operator.halo)
+    def run(self, backend: Backend, equation: LinearEquation, u: Array, padding: Index) -> Array:
+        """`u` after this cycle."""
+        loop = self.loop(backend, equation, padding)
+        constants, state = self.start(backend, equation, u)
+        if self.steps <= equation.operator.unrolled_steps:
+            return _result(loop.unrolled(constants, Carry(state)))
+        return _result(backend.run_loop(loop, constants, Carry(state)))
 
-    def run(self, backend: Backend, system: LinearEquation, u: Array, idle: Index) -> Array:
-        """The cycle, whose first `idle` steps are zeros."""
-        loop, start = self.loop(backend, system, idle), self.start(backend, system, u)
-        short = self.steps <= system.operator.unrolled_steps
-        return jax.tree.leaves(loop.written_out(*start) if short else backend.loop(loop, *start))[0]
+    # The rest serves gradients. Only a scheme that can run backwards needs to override it.
 
     @property
-    def reversal(self) -> "Recurrence | None":
-        """The form of this cycle that its gradient runs backwards, if it does."""
-        return None
+    def is_reversed(self) -> bool:
+        """Whether the gradient runs this cycle backwards. If so, the scheme has a `sweep`."""
+        return False
 
-    def lean(
-        self, backend: Backend, system: LinearEquation, u: Array, idle: Index, last: PyTree
+    def sweep(
+        self, backend: Backend, equation: LinearEquation, u: Array, padding: Index
+    ) -> tuple[Array, Pair]:
+        """The result of `run`, and the last two iterates, from which the way back starts."""
+        raise NotImplementedError
+
+    def run_for_gradient(
+        self, backend: Backend, equation: LinearEquation, u: Array, padding: Index, last: Pair | None
     ) -> Array:
-        """`run`, in a form whose gradient takes little memory. `last` may spare it a sweep."""
-        constants, state = self.start(backend, system, u)
-        loop, depth = self.loop(backend, system, idle), backend.checkpointed_steps
-        odd = self.steps % depth
+        """`run`, written so that its VJP takes little memory: by default, with checkpoints.
 
-        def turn(state: PyTree, number: Index) -> PyTree:
-            return loop.advance(constants, state, depth * number + odd, depth)
+        Args:
+            last: The last two iterates, if an earlier `sweep` has saved them.
+        """
+        loop = self.loop(backend, equation, padding)
+        constants, state = self.start(backend, equation, u)
+        stride = backend.steps_per_checkpoint
+        strides, left_over = divmod(self.steps, stride)
 
-        state = loop.advance(constants, state, 0, odd)
-        return jax.tree.leaves(
-            checkpointed_loop(backend.threaded(turn), state, self.steps // depth)
-        )[0]
+        def take_stride(carry: Carry[State], number: Index) -> Carry[State]:
+            return loop.take_steps(constants, carry, stride * number + left_over, stride)
 
-    @staticmethod
-    def stacked(cycles: Sequence["Scheme"], steps: int) -> "Scheme":
-        """One table with a row for each of `cycles`, filled up to `steps` with zeros in front."""
+        carry = loop.take_steps(constants, Carry(state), 0, left_over)
+        return _result(repeat_with_checkpoints(backend.multithreaded(take_stride), carry, strides))
 
-        def stack(*columns: Numbers) -> Numbers:
-            if np.ndim(columns[0]) == 0:
-                return np.array(columns)
-            return np.stack([np.pad(column, (steps - len(column), 0)) for column in columns])
 
-        return jax.tree.map(stack, *cycles)
+def _result(carry: Carry[State]) -> Array:
+    return jax.tree.leaves(carry.state)[0]

@@ -1,0 +1,57 @@
+"""The part of a backend that steers how XLA fuses array operations into kernels."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, TypeVar, TypeVarTuple
+
+import jax
+from jax import lax
+from jaxtyping import PyTree
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
+
+
+@dataclasses.dataclass(frozen=True)
+class FusionControl:
+    """Hints to the compiler, in their portable form. `Backend` adds loops and batches to them."""
+
+    # Whether this is one platform's backend. Code that is traced with such a one is only ever run,
+    # or differentiated once in reverse mode, so it may use what JAX cannot transform further.
+    is_specialized: ClassVar[bool] = False
+
+    def materialize(self, values: T) -> T:
+        """`values`, written to memory once.
+
+        XLA fuses a producer into its consumers. A stencil reads each value from several
+        neighbours, so without this it would compute that value again for each of them.
+        """
+        return lax.optimization_barrier(values)
+
+    def prevent_cse(self, values: T) -> T:
+        """`values`, for a kernel that is to share no subexpression with another.
+
+        XLA writes a common subexpression to memory, even where, as for the difference of two
+        neighbours, computing it again is cheaper than reading it.
+        """
+        return values
+
+    def custom_vjp(
+        self,
+        function: Callable[[*Args], T],
+        backward: Callable[[tuple[*Args], T], PyTree],
+        forward: Callable[[*Args], T] | None = None,
+    ) -> Callable[[*Args], T]:
+        """`function`, with a hand-written VJP that is faster than the one that JAX derives.
+
+        The portable backend ignores it, since `jax.custom_vjp` forbids forward mode.
+
+        Args:
+            backward: From all arguments and the result's cotangent to the arguments' cotangents.
+            forward: Takes the place of `function` in a program that is differentiated.
+        """
+        if not self.is_specialized:
+            return function
+        with_rule = jax.custom_vjp(function)
+        with_rule.defvjp(lambda *args: ((forward or function)(*args), args), backward)
+        return with_rule

@@ -1,0 +1,1 @@
+"""One file for each time scheme. `../methods.py` registers those that `method=` can name."""
