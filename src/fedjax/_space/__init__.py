@@ -1,1 +1,8 @@
-"""Grids, stencils, matrices and graphs. Knows nothing of time."""
+"""Space: where the unknowns lie, and the operators A that couple them. Knows nothing of time.
+
+On images, `domain` checks the user's description and builds a `grid.Grid`, whose `layout` converts
+between axis orders. Models use the grid and `smoothing` to build a `stencil` (also through
+`tensor_stencils`) or a `filter_bank`. `pyramid` and `window` speed up steady states.
+
+Without a grid, the operator is a `matrix` or a `graph`, often applied as a table of `neighbours`.
+"""

@@ -1,12 +1,16 @@
-"""From a user's array and its description to a checked grid."""
+"""Checks how a user describes an image's domain, and builds the `Layout` and the `Grid`.
+
+The public functions and the layers pass `channel_axis`, `spacing`, `boundary` and `valid` through
+here once. Code that receives a grid trusts it.
+"""
 
 import dataclasses
-from typing import get_args
+from typing import cast, get_args
 
 import numpy as np
 
 from fedjax._core import checks
-from fedjax._core.types import Numbers, Unchecked
+from fedjax._core.types import AnyArray
 from fedjax._space.grid import Border, Grid
 from fedjax._space.layout import Layout
 
@@ -16,20 +20,16 @@ class _NotGiven:
         return "None"
 
 
-# Acts as None, but tells a forgotten `channel_axis` from one that was ruled out.
-NOT_GIVEN: Unchecked = _NotGiven()
+# The default of `channel_axis`. It acts and prints as None, and is typed so, but it tells a
+# forgotten argument, which may deserve a warning, from an explicit None.
+NOT_GIVEN = cast(None, _NotGiven())
 
 
-def checked_layout(u: Numbers, channel_axis: int | None) -> Layout:
+def checked_layout(u: AnyArray, channel_axis: int | None) -> Layout:
     """The layout of one signal, image or volume."""
     if channel_axis is NOT_GIVEN:
         channel_axis = None
-        shape = tuple(size if isinstance(size, int) else 0 for size in u.shape)  # Or symbolic.
-        if len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) > 8:
-            checks.warn(
-                f"An array of shape {shape} is treated as a volume, which would mix colours. Pass "
-                "channel_axis=-1 for a colour image, or channel_axis=None for a volume."
-            )
+        _warn_if_like_colour_image(u)
     if u.ndim < 1 + (channel_axis is not None):
         raise ValueError(
             f"u has shape {u.shape} and channel_axis={channel_axis}, which leaves no spatial axis. "
@@ -43,7 +43,17 @@ def checked_layout(u: Numbers, channel_axis: int | None) -> Layout:
     return Layout(tuple(u.shape), channel_axis)
 
 
-def checked_spacing(spacing: Unchecked, ndim: int) -> tuple[float, ...]:
+def _warn_if_like_colour_image(u: AnyArray) -> None:
+    # A symbolic size, as in an export, cannot be compared. As 0, it raises no warning.
+    shape = tuple(size if isinstance(size, int) else 0 for size in u.shape)
+    if len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) > 8:
+        checks.warn(
+            f"An array of shape {shape} is treated as a volume, which would mix colours. Pass "
+            "channel_axis=-1 for a colour image, or channel_axis=None for a volume."
+        )
+
+
+def checked_spacing(spacing: object, ndim: int) -> tuple[float, ...]:
     """One positive number for each spatial axis."""
     checks.require_static("spacing", spacing)
     array = np.asarray(checks.real_array("spacing", spacing))
@@ -55,7 +65,7 @@ def checked_spacing(spacing: Unchecked, ndim: int) -> tuple[float, ...]:
     return tuple(checks.number("spacing", h, positive=True) for h in np.broadcast_to(array, ndim))
 
 
-def checked_boundary(boundary: Unchecked, ndim: int) -> tuple[Border, ...]:
+def checked_boundary(boundary: object, ndim: int) -> tuple[Border, ...]:
     """One kind of border for each spatial axis."""
     kinds = tuple(boundary) if isinstance(boundary, tuple | list) else (boundary,) * ndim
     if len(kinds) != ndim:
@@ -65,34 +75,38 @@ def checked_boundary(boundary: Unchecked, ndim: int) -> tuple[Border, ...]:
         )
     for kind in kinds:
         checks.require_choice("boundary", kind, get_args(Border))
-    return kinds
+    return cast(tuple[Border, ...], kinds)
 
 
 def checked_grid(
     layout: Layout,
-    spacing: Unchecked,
-    boundary: Unchecked,
-    valid: Unchecked,
+    spacing: object,
+    boundary: object,
+    valid: object,
     masked: np.ndarray | None = None,
     reach: int = 1,
 ) -> Grid:
-    """The checked grid, without the pixels that are `masked` or not `valid`.
+    """The grid of `layout`, whose domain leaves out the pixels that are `masked` or not `valid`.
 
-    Beyond a zero border it has as many more pixels as an operator's `reach`.
+    Args:
+        masked: The mask of a NumPy masked array, in user order.
+        reach: How many pixels the operator reads to either side. A zero border gets as many
+            layers of ghost cells.
     """
     ndim = len(layout.spatial)
     kinds = checked_boundary(boundary, ndim)
-    layout = dataclasses.replace(
-        layout, ghost_widths=tuple(reach * (kind == "zero") for kind in kinds)
-    )
+    ghost_widths = tuple(reach if kind == "zero" else 0 for kind in kinds)
+    layout = dataclasses.replace(layout, ghost_widths=ghost_widths)
+    in_domain = None
     if valid is not None:
-        valid = layout.to_internal(
-            checks.numpy_if_local(checks.boolean_array("valid", valid)), "valid"
-        )
+        given = checks.numpy_if_local(checks.boolean_array("valid", valid))
+        in_domain = layout.to_internal(given, "valid")
     if masked is not None:
-        shown = layout.to_internal(~masked)
-        shared = shown.any(layout.internal_channel_axis, keepdims=True)
-        shown = shared if (shown == shared).all() else shown
-        valid = shown if valid is None else valid & shown
+        unmasked = layout.to_internal(~masked)
+        # If all channels have the same mask, keep one copy, so that they can share their links.
+        in_any_channel = np.any(unmasked, layout.internal_channel_axis, keepdims=True)
+        if (unmasked == in_any_channel).all():
+            unmasked = in_any_channel
+        in_domain = unmasked if in_domain is None else in_domain & unmasked
     periodic = tuple(kind == "periodic" for kind in kinds)
-    return Grid.of(layout, checked_spacing(spacing, ndim), periodic, valid)
+    return Grid.of(layout, checked_spacing(spacing, ndim), periodic, in_domain)

@@ -1,4 +1,8 @@
-"""Higher-order diffusion through a bank of linear filters."""
+"""Higher-order diffusion through a bank of linear filters Kₖ, as in `FilterDiffusion`.
+
+`FilterOperator` takes the place that `Stencil` has in second-order models. `normalised` bounds its
+spectral radius, so that a cycle stays stable whatever filters are learned.
+"""
 
 import functools
 import itertools
@@ -14,9 +18,10 @@ from fedjax._backend.sharding import on_one_device
 from fedjax._core.pytree import pytree, static
 from fedjax._equation.operator import Operator
 
-# Filtering this many neighbours in one matrix product is several times faster than `lax.conv`:
-# on a CPU, and by its compiler's estimate on a TPU.
+# The pixels of a row that `correlate` filters together. One matrix product for such blocks is
+# several times faster than `lax.conv`: on a CPU, and by its compiler's estimate on a TPU.
 _BLOCK = 4
+# How densely `normalised` samples a spectrum. Its bound is then within 2% for each axis.
 _SAMPLES_PER_DEGREE = 16
 
 
@@ -29,36 +34,50 @@ class FilterOperator(Operator):
     periodic: tuple[bool, ...] = static()
 
     def __call__(self, v: Array) -> Array:
-        filtered, adjoint = jax.vjp(lambda v: correlate(v, self.kernel, self.periodic), v)
-        return -adjoint(self.diffusivity * filtered)[0]
+        responses, apply_transpose = jax.vjp(lambda v: correlate(v, self.kernel, self.periodic), v)
+        (divergence,) = apply_transpose(self.diffusivity * responses)
+        return -divergence
 
     @property
     def unrolled_steps(self) -> int:
         return 3
 
 
-def normalised(kernel: Array) -> Array:
+def normalised(kernel: Float[Array, "*window filters"]) -> Float[Array, "*window filters"]:
     """The filters with zero mean, scaled so that ‖Σₖ Kₖᵀ Kₖ‖ ≤ 1 on every grid.
 
-    That norm is at most the maximum of Σₖ |K̂ₖ(ω)|², a trigonometric polynomial. One of degree
-    m exceeds the largest of N equidistant samples by at most 1 / cos(πm/N) per axis.
+    Zero mean makes A leave constants alone, and the norm gives ρ(A) ≤ 1 for all gₖ in [0, 1].
+
+    That norm is at most the maximum of the power spectrum P(ω) = Σₖ |K̂ₖ(ω)|², a trigonometric
+    polynomial of degree m = size − 1 along each of d axes. Such a polynomial cannot rise far
+    between N equidistant samples along each axis:
+
+        max P ≤ (the largest sample) / cos(πm/N)ᵈ.
+
+    The filters are divided by the root of that bound, with N = `_SAMPLES_PER_DEGREE` · m.
     """
-    size, axes = len(kernel), tuple(range(kernel.ndim - 1))
+    degree, axes = len(kernel) - 1, tuple(range(kernel.ndim - 1))
+    # The result does not depend on the scale, so pick one at which fourth powers cannot overflow.
     kernel = jnp.nan_to_num(kernel, posinf=1e30, neginf=-1e30)
     kernel = kernel / jnp.maximum(lax.stop_gradient(jnp.abs(kernel).max()), 1e-12)
     kernel = kernel - kernel.mean(axes, keepdims=True)
-    lags, samples = [2 * size - 1] * len(axes), [_SAMPLES_PER_DEGREE * (size - 1)] * len(axes)
-    spectra = functools.reduce(lambda x, axis: jnp.fft.fft(x, lags[0], axis), axes, kernel)
+
+    # 2m + 1 samples determine P, so each filter needs only a short transform.
+    spectra = kernel
+    for axis in axes:
+        spectra = jnp.fft.fft(spectra, 2 * degree + 1, axis)
     power = jnp.sum(spectra.real**2 + spectra.imag**2, -1)
+    # P's coefficients, padded with zeros, give its N samples. Their shift changes only the phase.
     autocorrelation = jnp.fft.fftshift(jnp.fft.ifftn(power))
-    sampled = jnp.fft.fftn(autocorrelation, samples)
-    # `abs` has no second derivative at frequency 0, where the power vanishes.
-    peak = jnp.sqrt(jnp.max(sampled.real**2 + sampled.imag**2) + 1e-24)
-    return kernel * lax.rsqrt(peak / math.cos(math.pi / _SAMPLES_PER_DEGREE) ** len(axes) + 1e-12)
+    samples = jnp.fft.fftn(autocorrelation, [_SAMPLES_PER_DEGREE * degree] * len(axes))
+    # Not `abs`, which has no second derivative at frequency 0, where the power vanishes.
+    peak = jnp.sqrt(jnp.max(samples.real**2 + samples.imag**2) + 1e-24)
+    bound = peak / math.cos(math.pi / _SAMPLES_PER_DEGREE) ** len(axes)
+    return kernel * lax.rsqrt(bound + 1e-12)
 
 
 def cosine_filters(size: int, ndim: int) -> np.ndarray:
-    """The cosine basis without its constant, lowest frequencies first."""
+    """The DCT-II basis without its constant, as (*window, filters), lowest frequencies first."""
     basis = np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, np.arange(size)))
     basis /= np.linalg.norm(basis, axis=0)
     orders = sorted(itertools.product(range(size), repeat=ndim), key=np.linalg.norm)[1:]
@@ -66,30 +85,58 @@ def cosine_filters(size: int, ndim: int) -> np.ndarray:
     return np.stack(filters, -1)
 
 
-def correlate(image: Array, kernel: Array, periodic: tuple[bool, ...]) -> Array:
-    """Each filter's response at each pixel, on a new last axis."""
+def correlate(
+    image: Float[Array, "*pixels"],
+    kernel: Float[Array, "*window filters"],
+    periodic: tuple[bool, ...],
+) -> Float[Array, "*pixels filters"]:
+    """Each filter's response at each pixel. Beyond a border the image wraps, or else is zero.
+
+    The spatial axes come last in `image`. In 2-D, with the image padded by size // 2,
+
+        response[y, x, k] = Σᵢⱼ padded[y + i, x + j] kernel[i, j, k].
+
+    As a matrix product, that needs a copy of the image for each (i, j). Neighbouring pixels can
+    share most of those. So cut each row into blocks, write x = b · block + s, and let t = s + j:
+
+        response[y, x, k] = Σᵢₜ padded[y + i, b · block + t] kernel[i, t − s, k]
+                          = Σᵢₜ patches[y, b, (i, t)] banded[(i, t), (s, k)].
+
+    The kernel counts as zero outside its window, and t runs over `span` whole blocks.
+    """
     size, ndim, filters = len(kernel), kernel.ndim - 1, kernel.shape[-1]
-    *rows, width = image.shape[-ndim:]
+    *heights, width = image.shape[-ndim:]
+    # A sharded or symbolic axis cannot be cut into blocks.
     block = _BLOCK if on_one_device(image) and isinstance(width, int) else 1
-    blocks, span = -(-width // block), math.ceil((block + size - 1) / block)
+    blocks = -(-width // block)  # Rounded up.
+    span = math.ceil((block + size - 1) / block)
 
-    before, after = size // 2, (blocks + span - 1) * block - width - size // 2
-    widths = [(before, before)] * len(rows) + [(before, after)]
-    padded = image
-    for mode, wraps in ("wrap", True), ("constant", False):
-        chosen = [w if p == wraps else (0, 0) for w, p in zip(widths, periodic, strict=True)]
-        padded = jnp.pad(padded, [(0, 0)] * (image.ndim - ndim) + chosen, mode)
+    radius = size // 2
+    row_end = (blocks + span - 1) * block - width - radius  # Completes the last block's span.
+    padded = _pad(image, [(radius, radius)] * len(heights) + [(radius, row_end)], periodic)
     padded = padded.reshape(*padded.shape[:-1], -1, block)
-    patches = [
-        padded[..., *(slice(i, i + n) for i, n in zip(corner, (*rows, blocks), strict=True)), :]
-        for corner in itertools.product(*[range(size)] * len(rows), range(span))
-    ]
 
-    def placed(start: int) -> Array:
-        along_row = start, span * block - size - start
-        return jnp.pad(kernel, [(0, 0)] * len(rows) + [along_row, (0, 0)])
+    def patch(corner: tuple[int, ...]) -> Array:
+        """`padded`, moved by so many rows along each outer axis, and then by so many blocks."""
+        slices = [slice(i, i + n) for i, n in zip(corner, (*heights, blocks), strict=True)]
+        return padded[..., *slices, :]
 
-    banded = jnp.stack([placed(start) for start in range(block)], -2).reshape(-1, block * filters)
-    # An accelerator's default precision would wreck the long steps.
-    products = jnp.dot(jnp.concatenate(patches, -1), banded, precision=lax.Precision.HIGHEST)
-    return products.reshape(*image.shape[:-1], -1, filters)[..., :width, :]
+    def moved_kernel(s: int) -> Array:
+        """kernel[i, t − s, k], for all i, t and k."""
+        along_row = s, span * block - size - s
+        return jnp.pad(kernel, [(0, 0)] * len(heights) + [along_row, (0, 0)])
+
+    corners = itertools.product(*[range(size)] * len(heights), range(span))
+    patches = [patch(corner) for corner in corners]
+    banded = jnp.stack([moved_kernel(s) for s in range(block)], -2).reshape(-1, block * filters)
+    # A cycle's long steps would amplify the errors of an accelerator's default precision.
+    responses = jnp.dot(jnp.concatenate(patches, -1), banded, precision=lax.Precision.HIGHEST)
+    return responses.reshape(*image.shape[:-1], -1, filters)[..., :width, :]
+
+
+def _pad(image: Array, widths: list[tuple[int, int]], periodic: tuple[bool, ...]) -> Array:
+    """Pad the last axes by `widths`: the periodic ones by wrapping, the others with zeros."""
+    leading = [(0, 0)] * (image.ndim - len(widths))
+    axes = list(zip(widths, periodic, strict=True))
+    image = jnp.pad(image, leading + [w if wraps else (0, 0) for w, wraps in axes], "wrap")
+    return jnp.pad(image, leading + [(0, 0) if wraps else w for w, wraps in axes], "constant")

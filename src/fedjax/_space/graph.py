@@ -1,16 +1,21 @@
-"""Diffusion along the edges of a graph."""
+"""Diffusion along the edges of a graph.
 
+`GraphLaplacian` is the user's checked description. `graph_operator` turns it into an `Operator`
+once the state, and so the number of nodes, is known.
+"""
+
+from types import ModuleType
 from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from fedjax._core import checks
 from fedjax._core.pytree import pytree, replaced, static
-from fedjax._core.types import Numbers
+from fedjax._core.types import AnyArray
 from fedjax._equation import guards
 from fedjax._equation.operator import Operator, WithMass
 from fedjax._space.matrix import along_rows
@@ -18,8 +23,8 @@ from fedjax._space.neighbours import Neighbours
 
 Normalization = Literal["symmetric", "random_walk"]
 
-_UNSOUND = "Traced weights must lie in [0, max_weight], and traced edges must name rows of u."
-# Relative to the largest: a node of a lower degree counts as isolated.
+_OUT_OF_RANGE = "Traced weights must lie in [0, max_weight], and traced edges must name rows of u."
+# Relative to the largest weight: a node of a lower degree counts as isolated.
 _LEAST_DEGREE = 1e-15
 
 
@@ -69,11 +74,12 @@ class GraphLaplacian:
             )
         if self.normalize is not None:
             checks.require_choice("normalize", self.normalize, get_args(Normalization))
+        # The class is frozen, so the checked values go in through `__dict__`.
         self.__dict__["max_weight"] = checks.number("max_weight", self.max_weight, positive=True)
-        checks.require_range("weight", weights, _limit(self))
+        checks.require_range("weight", weights, _weight_bound(self))
         if checks.is_concrete(edges) and edges.ndim == 2:
-            padding = checks.is_concrete(weights) and np.asarray(weights) == 0
-            _warn_of_repeats(np.asarray(edges)[~np.broadcast_to(padding, len(edges))])
+            is_padding = checks.is_concrete(weights) and np.asarray(weights) == 0
+            _warn_of_repeats(np.asarray(edges)[~np.broadcast_to(is_padding, len(edges))])
         self.__dict__.update(edges=edges, weights=weights)
 
     def __call__(self, v: Array) -> Array:
@@ -82,11 +88,11 @@ class GraphLaplacian:
 
 
 @pytree
-class _Edges(Operator):
-    """The Laplacian of traced edges."""
+class _EdgeList(Operator):
+    """The Laplacian of traced edges, by a scatter. Concrete ones use the faster `Neighbours`."""
 
-    edges: Array
-    weights: Array
+    edges: Int[AnyArray, "edges 2"]
+    weights: Float[AnyArray, " edges"]
 
     def __call__(self, v: Array) -> Array:
         starts, ends = self.edges[:, 0], self.edges[:, 1]
@@ -97,49 +103,56 @@ class _Edges(Operator):
         return self(v)
 
 
-def graph_operator(graph: GraphLaplacian, u: Numbers) -> Operator:
+def graph_operator(graph: GraphLaplacian, u: AnyArray) -> Operator:
     """The operator for states like `u`. What is concrete stays in NumPy, and compiles nothing."""
     if np.ndim(graph.edges) != 2:
         raise ValueError(
             f"edges has shape {np.shape(graph.edges)}, which is a batch of graphs. "
             "Map over it with jax.vmap, or pass it to GraphDiffusion."
         )
-    xp = np if checks.is_concrete(graph) else jnp
-    weights, nodes = xp.asarray(graph.weights, u.dtype), len(u)
-    edges: Numbers = (np if checks.is_concrete(graph.edges) else jnp).asarray(graph.edges)
-    if xp is jnp:
-        sound = checks.in_range(weights, _limit(graph)).all() & xp.all(
-            (edges >= 0) & (edges < nodes)
-        )
-        weights = guards.guard(weights, sound, _UNSOUND)
-    weights = xp.where(edges[:, 0] == edges[:, 1], 0, weights)
-    if graph.normalize is not None:  # Then their scale is free, and this one cannot overflow.
+    xp: ModuleType = np if checks.is_concrete(graph) else jnp
+    nodes = len(u)
+    weights = xp.asarray(graph.weights, u.dtype)
+    edges = np.asarray(graph.edges) if checks.is_concrete(graph.edges) else jnp.asarray(graph.edges)
+    if xp is jnp:  # What is traced could not be checked when the graph was made.
+        weights_ok = checks.in_range(weights, _weight_bound(graph)).all()
+        edges_ok = jnp.all((edges >= 0) & (edges < nodes))
+        weights = guards.guard(weights, weights_ok & edges_ok, _OUT_OF_RANGE)
+    weights = xp.where(edges[:, 0] == edges[:, 1], 0, weights)  # A loop must add to no degree.
+    if graph.normalize is not None:
+        # Normalising cancels the weights' scale, so pick one at which no degree can overflow.
         largest = xp.maximum(weights.max(initial=0), np.finfo(u.dtype).tiny ** 0.5)
         weights /= largest if xp is np else lax.stop_gradient(largest)
-    both = xp.concatenate([weights, weights])
-    operator: Operator = _Edges(edges, weights)
+
+    link_weights = xp.concatenate([weights, weights])  # In the order of `links_of`.
+    laplacian: Operator
     if isinstance(edges, np.ndarray):
-        operator = Neighbours.of(*links_of(graph, nodes), both, nodes)
+        starts, ends = links_of(graph, nodes)
+        laplacian = Neighbours.of(starts, ends, link_weights, nodes)
+    else:
+        laplacian = _EdgeList(edges, weights)
     if graph.normalize is None:
-        return operator
+        return laplacian
+
+    degree: AnyArray
     if xp is np:
-        degree: Numbers = np.bincount(edges.T.ravel().astype(np.intp), both, nodes).astype(u.dtype)
+        degree = np.bincount(edges.T.ravel().astype(np.intp), link_weights, nodes).astype(u.dtype)
     else:
         degree = degrees(replaced(graph, weights=weights), nodes)
-    inverse = along_rows(1 / xp.where(degree > _LEAST_DEGREE, degree, 1), u)
+    inverse_degree = along_rows(1 / xp.where(degree > _LEAST_DEGREE, degree, 1), u)
     if graph.normalize == "symmetric":
-        return operator.congruent(xp.sqrt(inverse))
-    return WithMass(operator, inverse)
+        return laplacian.congruent(xp.sqrt(inverse_degree))  # D^(−1/2) A D^(−1/2)
+    return WithMass(laplacian, inverse_degree)  # D⁻¹ A
 
 
 def degrees(graph: GraphLaplacian, nodes: int) -> Array:
-    """The sum of each node's weights."""
+    """The sum of the weights on each node's edges, loops left out."""
     edges = jnp.asarray(graph.edges)
     weights = jnp.where(edges[:, 0] == edges[:, 1], 0, jnp.asarray(graph.weights))
     return jax.ops.segment_sum(jnp.tile(weights, 2), edges.T.ravel(), nodes)
 
 
-def _limit(graph: GraphLaplacian) -> float:
+def _weight_bound(graph: GraphLaplacian) -> float:
     return graph.max_weight if graph.normalize is None else np.inf
 
 
@@ -156,7 +169,8 @@ def links_of(graph: GraphLaplacian, nodes: int) -> tuple[np.ndarray, np.ndarray]
 
 def _warn_of_repeats(edges: np.ndarray) -> None:
     pairs = np.sort(edges[edges[:, 0] != edges[:, 1]], 1).astype(np.int64)
-    repeats = len(pairs) - len(np.unique(pairs[:, 0] * (pairs.max(initial=0) + 1) + pairs[:, 1]))
+    keys = pairs[:, 0] * (pairs.max(initial=0) + 1) + pairs[:, 1]  # One integer for each pair.
+    repeats = len(pairs) - len(np.unique(keys))
     if repeats:
         checks.warn(
             f"{repeats:,} of the {len(edges):,} edges repeat another, and each repeat adds its "

@@ -1,44 +1,69 @@
-"""The domain: its pixels, their spacing, and which neighbours are linked."""
+"""The domain of an image: its pixels, their spacing, and which neighbours are linked.
+
+A link joins the pixels p and p + offset. It is open if both lie in the domain, and otherwise
+closed. Models and stencils read neighbours only through a `Grid`, so none of them needs to know
+about borders, masks, or how the backend lays arrays out in memory.
+"""
 
 import functools
 import itertools
-from typing import Literal
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike
 
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import GridPacking, opposite
 from fedjax._core.arrays import sum_of
 from fedjax._core.pytree import pytree, replaced, static
-from fedjax._core.types import Function, Numbers, Offset
+from fedjax._core.types import AnyArray, Offset
 from fedjax._equation import guards
 from fedjax._space.layout import Layout
 
 Border = Literal["reflect", "periodic", "zero"]
 Boundary = Border | tuple[Border, ...]
 
-# A sum that is written out fuses with the work around it; a reduction does not.
+# Any pytree of arrays.
+Values = TypeVar("Values")
+
+# Up to so many channels, a sum over them is written out. That fuses with the work around it,
+# whereas a reduction does not.
 _MAX_FUSED_CHANNELS = 4
+
+
+class _LinkMasks(NamedTuple):
+    """1 where the link from p is open and 0 where it is closed, for an offset and its opposite."""
+
+    forward: Array
+    backward: Array
 
 
 @pytree
 class Grid:
-    """A regular grid, whose arrays lie as its `frame` says.
+    """A regular grid. Unless they say otherwise, its methods take and return packed arrays.
 
     A reflecting border and the edge of an invalid region are the same thing: closed links. A
-    zero border is a rim of further pixels, which a problem holds at zero.
+    zero border is a layer of ghost cells, which a problem holds at zero.
+
+    Attributes:
+        valid: Whether each pixel is in the domain, or None if all are.
+        layout: Converts between user order and internal order.
+        spacing: The distance h between pixels along each spatial axis.
+        packing: How arrays lie in memory. Until `for_backend`, that is plain internal order.
+        positions: For each spatial axis, each pixel's position along it, packed. They count from
+            1, so that the zeros with which a packing pads mark what is no pixel. None until
+            `for_backend`.
     """
 
-    valid: Numbers | None
+    valid: AnyArray | None
     layout: Layout = static()
     spacing: tuple[float, ...] = static()
     packing: GridPacking = static()
-    # Each pixel's place along each axis, counted from 1, so that a frame's own padding has 0.
-    places: tuple[Array, ...] | None = None
+    positions: tuple[Array, ...] | None = None
 
     @classmethod
     def of(
@@ -46,34 +71,40 @@ class Grid:
         layout: Layout,
         spacing: tuple[float, ...],
         periodic: tuple[bool, ...],
-        valid: Numbers | None = None,
+        valid: AnyArray | None = None,
     ) -> "Grid":
-        return cls(
-            valid, layout, spacing, GridPacking(layout.padded, periodic, layout.channels_last)
-        )
+        """A grid whose arrays, `valid` among them, are in plain internal order."""
+        packing = GridPacking(layout.padded, periodic, layout.channels_last)
+        return cls(valid, layout, spacing, packing)
 
     def for_backend(self, backend: Backend, reach: int | None) -> "Grid":
-        """The grid on `device`: packed for links of up to `reach` pixels, unless that is None."""
+        """The grid for `backend`, packed for links of up to `reach` pixels unless that is None."""
         packing = replaced(self.packing, backend=backend)
-        packing = packing if reach is None else backend.packing(packing, reach)
-        valid = None if self.valid is None else packing.pack(self.valid)
-        places = tuple(packing.pack(self._place(axis)) for axis in range(self.ndim))
-        return replaced(self, valid=valid, packing=packing, places=places)
+        if reach is not None:
+            packing = backend.packing(packing, reach)
+        valid = jax.tree.map(packing.pack, self.valid)
+        positions = tuple(packing.pack(self._position(axis)) for axis in range(self.ndim))
+        return replaced(self, valid=valid, packing=packing, positions=positions)
 
-    def _place(self, axis: int) -> Array:
-        if self.places is not None:
-            return self.places[axis]
-        size, shape = self.layout.padded[axis], [1] * self.layout.internal_ndim
-        shape[place := self.packing.axes[axis]] = size
-        short = isinstance(size, int) and size < 2**15 - 1
-        return 1 + lax.broadcasted_iota(np.int16 if short else np.int32, shape, len(shape) + place)
+    def _position(self, axis: int) -> Array:
+        """Each pixel's position along a spatial axis, from 1 to that axis's size."""
+        if self.positions is not None:
+            return self.positions[axis]
+        size = self.layout.padded[axis]
+        array_axis = self.layout.internal_ndim + self.packing.axes[axis]
+        shape = [1] * self.layout.internal_ndim
+        shape[array_axis] = size
+        fits_int16 = isinstance(size, int) and size < 2**15 - 1
+        return 1 + lax.broadcasted_iota(np.int16 if fits_int16 else np.int32, shape, array_axis)
 
     @property
     def ndim(self) -> int:
+        """The number of spatial axes."""
         return len(self.spacing)
 
     @property
     def channel_axis(self) -> int:
+        """The channel axis of a packed array."""
         return -1 if self.packing.packs_channels_last else self.layout.batch_ndim
 
     @property
@@ -85,53 +116,70 @@ class Grid:
         return sum((step * h) ** 2 for step, h in zip(offset, self.spacing, strict=True))
 
     def radius(self, offsets: tuple[Offset, ...] | None = None) -> float:
-        """Gershgorin's bound on ρ(A) for unit diffusivity along `offsets`, by default the axes."""
+        """A bound on the spectral radius for unit diffusivity along `offsets`, or else the axes.
+
+        It is Gershgorin's: each offset gives a pixel two links of weight 1 / length², and each
+        link counts once on the diagonal of A and once off it.
+        """
         return sum(4 / self.squared_length(offset) for offset in offsets or self.axes)
 
-    def pack(self, array: Numbers, like: Array) -> Array:
-        """An array in the layout's inner order, in this frame and the type of `like`."""
+    def pack(self, array: ArrayLike, like: Array) -> Array:
+        """An array in internal order, packed, and with the dtype of `like`."""
         return self.packing.pack(jnp.asarray(array, like.dtype))
 
-    def materialize(self, values: PyTree) -> PyTree:
+    def materialize(self, values: Values) -> Values:
+        """`values`, written to memory once. XLA would recompute them for each shift."""
         return self.packing.materialize(values)
 
-    def shift(self, array: Array, offset: Offset) -> Array:
-        """`array[p + offset]` wherever that link is open."""
-        return self.packing.shift(array, offset)
+    def shift(self, array: AnyArray, offset: Offset) -> Array:
+        """`array[p + offset]` where that link is open. Elsewhere the caller must mask it."""
+        return self.packing.shift(cast(Array, array), offset)
 
     def is_open(self, offset: Offset) -> Array:
         """Whether each pixel p is linked to p + offset."""
         masks = [] if self.valid is None else [self.valid, self.shift(self.valid, offset)]
         for axis, step in enumerate(offset):
-            if step:
-                place, step = self._place(axis), 0 if self.packing.periodic[axis] else step
-                masks.append(place > max(-step, 0))
-                masks += [place <= self.layout.padded[axis] - step] if step > 0 else []
-        return functools.reduce(jnp.logical_and, masks)
+            if not step:
+                continue
+            position = self._position(axis)
+            if self.packing.periodic[axis]:
+                masks.append(position > 0)  # Every pixel, but not the packing's padding.
+            elif step < 0:
+                masks.append(position > -step)
+            else:
+                masks += [position > 0, position <= self.layout.padded[axis] - step]
+        return _all(masks)
 
     def is_whole(self, offset: Offset) -> Array:
         """Whether the box from each pixel p to p + offset lies in the domain."""
         if self.valid is None:
             return self.is_open(offset)
         corners = itertools.product(*({0, step} for step in offset))
-        return functools.reduce(jnp.logical_and, [self.is_open(c) for c in corners if any(c)])
+        return _all([self.is_open(corner) for corner in corners if any(corner)])
 
     def whole_windows(self, radius: int) -> Array:
-        """Whether the window around each pixel lies wholly in the domain."""
-        masks: list[Array] = []
+        """Whether the box of 2 · radius + 1 pixels a side around each pixel lies in the domain.
+
+        The box grows one axis at a time: it is whole at p if the box so far is whole at each pixel
+        of the line through p. Without a mask, it is enough that those lines are inside.
+        """
+        whole: Array | None = None
         for axis in self.axes:
-            steps = [k for k in range(-radius, radius + 1) if k]
-            offsets = [tuple(k * step for step in axis) for k in steps]
-            within = [self.is_open(offset) for offset in offsets]
-            if self.valid is not None:
-                within += [self.shift(mask, offset) for mask in masks for offset in offsets]
-            masks = [functools.reduce(jnp.logical_and, masks + within)]
-        return masks[0]
+            line = [tuple(k * step for step in axis) for k in range(-radius, radius + 1) if k]
+            masks = [self.is_open(offset) for offset in line]
+            if whole is not None:
+                if self.valid is not None:
+                    masks += [self.shift(whole, offset) for offset in line]
+                masks.insert(0, whole)
+            whole = _all(masks)
+        assert whole is not None  # A grid has at least one axis.
+        return whole
 
     def ghost_cells(self) -> Array | None:
-        """Whether each pixel lies beyond a zero border, if there is one."""
+        """Whether each pixel lies beyond a zero border, or None if there is no such border."""
+        sizes = self.layout.padded
         masks = [
-            (self._place(axis) <= width) | (self._place(axis) > self.layout.padded[axis] - width)
+            (self._position(axis) <= width) | (self._position(axis) > sizes[axis] - width)
             for axis, width in enumerate(self.layout.ghost_widths)
             if width
         ]
@@ -142,9 +190,10 @@ class Grid:
         return array if self.valid is None else jnp.where(self.valid, array, array.dtype.type(0))
 
     def internal_state(self, u: Array) -> Array:
-        """An image in the user's order as an inner one, which is zero outside the domain."""
-        u, rim = self.zero_invalid(self.layout.to_internal(u)), self.ghost_cells()
-        return u if rim is None else jnp.where(rim, 0, u)
+        """An image from user order to internal order, zero at invalid pixels and ghost cells."""
+        u = self.zero_invalid(self.layout.to_internal(u))
+        is_ghost = self.ghost_cells()
+        return u if is_ghost is None else jnp.where(is_ghost, 0, u)
 
     def shared_by_channels(self) -> "Grid":
         """The grid for what all channels share: a pixel is valid if it is in any channel."""
@@ -152,32 +201,39 @@ class Grid:
             return self
         return replaced(self, valid=self.valid.any(self.channel_axis, keepdims=True))
 
-    def for_channels_of(self, image: Numbers) -> "Grid":
+    def for_channels_of(self, image: AnyArray) -> "Grid":
         """The grid for an image that may have other channels than the state, as a guide may."""
-        return (
-            self
-            if image.shape[self.channel_axis] == self.layout.channels
-            else self.shared_by_channels()
-        )
+        if image.shape[self.channel_axis] == self.layout.channels:
+            return self
+        return self.shared_by_channels()
+
+    # A released manual showed this name, so users' models may call it. The same holds for
+    # `gradient`, `channel_sum` and `Stencil.isotropic`: keep all four working.
+    under = for_channels_of
 
     def channel_sum(self, array: Array) -> Array:
+        """The sum over the channels, as a single channel."""
         return array.sum(self.channel_axis, keepdims=True)
 
-    def sum_over_channels(self, terms: Function, *arrays: Array) -> list[Array]:
-        """Each of `terms(grid, *arrays)`, summed over the channels of the first array."""
+    def sum_over_channels(self, terms: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
+        """Each of `terms(grid, *arrays)`, summed over the channels of the first array.
+
+        `terms` must treat each channel on its own, for it may be given one at a time.
+        """
         channels = arrays[0].shape[self.channel_axis]
         if channels > _MAX_FUSED_CHANNELS:
             return [self.channel_sum(term) for term in terms(self, *arrays)]
 
-        def of(channel: int) -> list[Array]:
-            def cut(x: Array) -> Array:
-                shared = x.shape[self.channel_axis] == 1
-                return x if shared else lax.index_in_dim(x, channel, self.channel_axis)
+        def terms_of(channel: int) -> list[Array]:
+            def select(array: Array) -> Array:
+                is_shared = array.shape[self.channel_axis] == 1
+                return array if is_shared else lax.index_in_dim(array, channel, self.channel_axis)
 
-            grid = replaced(self, valid=jax.tree.map(cut, self.valid))
-            return terms(grid, *map(cut, arrays))
+            grid = replaced(self, valid=jax.tree.map(select, self.valid))
+            return terms(grid, *map(select, arrays))
 
-        return [sum_of(parts) for parts in zip(*map(of, range(channels)), strict=True)]
+        by_channel = [terms_of(channel) for channel in range(channels)]
+        return [sum_of(parts) for parts in zip(*by_channel, strict=True)]
 
     def guard(self, value: Array, ok: Array, message: str) -> Array:
         """`value`, with NaN in each sample where `ok` fails at a valid pixel."""
@@ -187,40 +243,64 @@ class Grid:
     def neighbour(self, array: Array, offset: Offset) -> Array:
         """`array[p + offset]`, or zero where that link is closed."""
 
-        def read(array: Array, masks: tuple[Array, Array]) -> Array:
-            return masks[0] * self.shift(array, offset)
+        def read(array: Array, masks: _LinkMasks) -> Array:
+            return masks.forward * self.shift(array, offset)
 
-        def backward(arguments: PyTree, cotangent: Array) -> PyTree:
-            # JAX's own would shift the mask too, which is slow.
-            bar = arguments[1][1] * self.shift(cotangent, opposite(offset))
-            return jax.vjp(lambda x: jnp.broadcast_to(x, bar.shape), arguments[0])[1](bar)[0], None
+        def read_vjp(primals: tuple[Array, _LinkMasks], cotangent: Array) -> tuple[Array, None]:
+            # The transpose is (forward · cotangent)[p − offset], and JAX would shift that product,
+            # which is slow. But forward[p − offset] = backward[p], as both describe the same link.
+            array, masks = primals
+            shifted = masks.backward * self.shift(cotangent, opposite(offset))
+            # `array` may have been broadcast against the mask.
+            _, sum_to_shape = jax.vjp(lambda x: jnp.broadcast_to(x, shifted.shape), array)
+            (array_cotangent,) = sum_to_shape(shifted)
+            return array_cotangent, None
 
-        masks = tuple(self.is_open(o).astype(array.dtype) for o in (offset, opposite(offset)))
-        return self.packing.backend.custom_vjp(read, backward)(array, masks)
+        masks = _LinkMasks(
+            forward=self.is_open(offset).astype(array.dtype),
+            backward=self.is_open(opposite(offset)).astype(array.dtype),
+        )
+        return self.packing.backend.custom_vjp(read, read_vjp)(array, masks)
 
     def _difference(self, image: Array, offset: Offset) -> Array:
+        """image[p + offset] − image[p], or zero where that link is closed."""
         return self.neighbour(image, offset) - self.is_open(offset).astype(image.dtype) * image
 
     def slopes(self, image: Array) -> list[Array]:
-        """Forward differences of a `stored` image. Here and below, a closed link counts as flat."""
-        pairs = zip(self.axes, self.spacing, strict=True)
-        return self.packing.materialize_for_gradient(
-            [self._difference(image, axis) / h for axis, h in pairs]
-        )
+        """Forward differences (u[p + 1] − u[p]) / h along each axis, and zero on closed links.
+
+        Here and in the gradients below, `materialize` a costly image first, as it is shifted.
+        """
+        slopes = [
+            self._difference(image, axis) / h
+            for axis, h in zip(self.axes, self.spacing, strict=True)
+        ]
+        return self.packing.materialize_for_gradient(slopes)
 
     def gradient(self, image: Array) -> list[Array]:
-        """Central differences of a `stored` image."""
-        return self.packing.materialize_for_gradient([
+        """Central differences (u[p + 1] − u[p − 1]) / 2h. A closed link counts as flat."""
+        slopes = [
             (self._difference(image, axis) - self._difference(image, opposite(axis))) * (0.5 / h)
             for axis, h in zip(self.axes, self.spacing, strict=True)
-        ])  # fmt: skip
+        ]
+        return self.packing.materialize_for_gradient(slopes)
 
     def even_gradient(self, image: Array) -> list[Array]:
-        """`gradient`, smoothed across by (3, 10, 3)/16, which makes it right in every direction."""
+        """`gradient`, with each component smoothed along all other axes by (3, 10, 3) / 16.
+
+        Central differences alone misjudge the direction of fine stripes by some 3°. These are
+        Scharr's weights, which remove most of that error. They are applied as
+        slope + 3/16 · (its second difference), so that closed links mirror.
+        """
         slopes = self.gradient(image)
-        for turn in range(1, self.ndim):
+        for rotation in range(1, self.ndim):
             for a, slope in enumerate(self.materialize(slopes)):
-                axis = self.axes[(a + turn) % self.ndim]
-                bend = self._difference(slope, axis) + self._difference(slope, opposite(axis))
-                slopes[a] = self.packing.materialize_for_gradient(slope + 3 / 16 * bend)
+                across = self.axes[(a + rotation) % self.ndim]
+                second = self._difference(slope, across) + self._difference(slope, opposite(across))
+                slopes[a] = self.packing.materialize_for_gradient(slope + 3 / 16 * second)
         return slopes
+
+
+def _all(masks: Sequence[AnyArray]) -> Array:
+    """Where all of `masks` hold."""
+    return cast(Array, functools.reduce(jnp.logical_and, masks))

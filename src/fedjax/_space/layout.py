@@ -1,8 +1,15 @@
-"""Between the user's axis order and the inner one."""
+"""Converts arrays between the user's axis order and the internal one.
+
+In user order the channels may be on any axis, or absent, and a companion of the image, such as a
+mask, may lack the batch or the channels. In internal order every array has the same axes, so all
+broadcast against each other, and it includes the ghost cells beyond any zero border.
+"""
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from itertools import zip_longest
+from typing import NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,35 +18,59 @@ from jaxtyping import Array
 
 from fedjax._core import checks
 from fedjax._core.arrays import is_static_shape
-from fedjax._core.types import Numbers
+from fedjax._core.types import AnyArray
 
-# From so many channels, they fill the vector units themselves.
+ArrayT = TypeVar("ArrayT", bound=AnyArray)
+
+# From so many channels, they are a last axis long enough to vectorise.
 _MANY_CHANNELS = 16
 # Beyond so many values in a sample, it is better cut into channels that fit the cache.
 _MAX_SAMPLE = 1 << 20
+
+
+class _Reading(NamedTuple):
+    """One way to understand the shape of a user's array.
+
+    Attributes:
+        given: The shape that the user may pass.
+        full: The same in user order still, but with length 1 for each axis that it leaves out.
+    """
+
+    given: tuple[int, ...]
+    full: tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where the batch, channel and spatial axes lie in an array of the user's.
 
-    The inner order is (*batch, channel, *spatial), since stencils need a long last axis.
-    With `channels_last` it is (*batch, *spatial, channel).
+    Internal order is (*batch, channel, *spatial), since stencils need a long last axis.
+
+    Attributes:
+        shape: The shape of the user's array.
+        channel_axis: Its channel axis, counted from 0, or None. Internal arrays always have one.
+        batch_ndim: How many of its first axes are batch axes.
+        channels_last: Whether internal order is (*batch, *spatial, channel) instead.
+        ghost_widths: For each spatial axis, the ghost cells that internal arrays have beyond
+            either border. Empty if there are none.
     """
 
     shape: tuple[int, ...]
     channel_axis: int | None = None
     batch_ndim: int = 0
     channels_last: bool = False
-    # Along each spatial axis, the pixels that inner arrays have beyond either border.
     ghost_widths: tuple[int, ...] = ()
 
     def with_fastest_channel_axis(self) -> "Layout":
-        """This layout, with many channels left where they are."""
-        sizes = self.channels, *self.spatial
-        stay = self.channel_axis == len(self.shape) - 1 and is_static_shape(sizes)
-        stay = stay and self.channels >= _MANY_CHANNELS and math.prod(sizes) <= _MAX_SAMPLE
-        return dataclasses.replace(self, channels_last=stay)
+        """This layout, with `channels_last` if the user's are last and that is the faster order."""
+        sample = self.channels, *self.spatial
+        channels_last = (
+            self.channel_axis == len(self.shape) - 1
+            and is_static_shape(sample)
+            and self.channels >= _MANY_CHANNELS
+            and math.prod(sample) <= _MAX_SAMPLE
+        )
+        return dataclasses.replace(self, channels_last=channels_last)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -56,26 +87,34 @@ class Layout:
 
     @property
     def padded(self) -> tuple[int, ...]:
-        """The spatial shape of inner arrays."""
-        return tuple(
-            n + 2 * rim for n, rim in zip_longest(self.spatial, self.ghost_widths, fillvalue=0)
-        )
+        """The spatial shape of internal arrays, ghost cells included."""
+        sizes_and_widths = zip_longest(self.spatial, self.ghost_widths, fillvalue=0)
+        return tuple(size + 2 * width for size, width in sizes_and_widths)
 
     def with_ghost_cells_inside(self) -> "Layout":
-        """The layout of an array that has the rim's pixels too."""
+        """The layout of an array in user order that has the ghost cells as ordinary pixels."""
         shape = [*self.batch, *self.padded]
         if self.channel_axis is not None:
             shape.insert(self.channel_axis, self.channels)
         return dataclasses.replace(self, shape=tuple(shape), ghost_widths=())
 
-    def _rims(self) -> list[tuple[int, int]]:
-        """The inner axes that have a rim, each with its width."""
-        first = self.batch_ndim + (not self.channels_last)
-        return [(axis, width) for axis, width in enumerate(self.ghost_widths, first) if width]
+    def _ghost_widths_by_axis(self) -> dict[int, int]:
+        """The width of the ghost cells, for each internal axis that has any."""
+        first_spatial = self.batch_ndim if self.channels_last else self.batch_ndim + 1
+        return {axis: width for axis, width in enumerate(self.ghost_widths, first_spatial) if width}
+
+    def _with_ghost_cells(self, array: AnyArray) -> AnyArray:
+        """An internal array, extended by repeating its border."""
+        for axis, width in self._ghost_widths_by_axis().items():
+            leading = (slice(None),) * axis
+            first, last = array[*leading, :1], array[*leading, -1:]
+            concatenate = np.concatenate if isinstance(array, np.ndarray) else jnp.concatenate
+            array = concatenate([first] * width + [array] + [last] * width, axis)
+        return array
 
     def without_ghost_cells(self, array: Array) -> Array:
-        """An inner array without the rim."""
-        for axis, width in self._rims():
+        """An internal array, cropped to the user's pixels."""
+        for axis, width in self._ghost_widths_by_axis().items():
             array = lax.slice_in_dim(array, width, -width, axis=axis)
         return array
 
@@ -89,87 +128,109 @@ class Layout:
 
     def without_batch_axis(self) -> "Layout":
         """The layout without the first batch axis."""
-        axis = None if self.channel_axis is None else self.channel_axis - 1
-        return Layout(
-            self.shape[1:], axis, self.batch_ndim - 1, self.channels_last, self.ghost_widths
+        channel_axis = None if self.channel_axis is None else self.channel_axis - 1
+        return dataclasses.replace(
+            self, shape=self.shape[1:], channel_axis=channel_axis, batch_ndim=self.batch_ndim - 1
         )
 
-    def to_internal(self, array: Numbers, name: str = "u", tail: tuple[int, ...] = ()) -> Numbers:
-        """A scalar, or an array with a value per pixel or per entry, in the inner order.
+    def to_internal(self, array: ArrayT, name: str = "u", tail: tuple[int, ...] = ()) -> ArrayT:
+        """A scalar, or an array with a value for each pixel or each entry, in internal order.
 
-        Axes that it lacks get length 1, and the `tail` axes stay last. A rim repeats the border.
-        NumPy arrays stay so.
+        Axes that it lacks get length 1, and ghost cells repeat the border. NumPy arrays stay so.
+        For data of shape (B, H, W, C) it may have these shapes, where B may also be 1 or absent:
+
+            (B, H, W)       -> (B, 1, H, W)
+            (B, H, W, C)    -> (B, C, H, W)
+            (B, H, W, 1)    -> (B, 1, H, W)
+
+        Args:
+            name: What messages call the array.
+            tail: The shape of each value, such as (2, 2) for a tensor. These axes stay last.
         """
         shape = tuple(array.shape)
         if shape == tail:
-            return array.reshape((1,) * self.internal_ndim + tail)
-        readings = [
-            full
-            for channels in dict.fromkeys([None, self.channels, 1])
-            for given, full in self._shapes(channels)
-            if given + tail == shape and (channels is None or self.channel_axis is not None)
-        ]
-        if not readings:
+            return cast(ArrayT, array.reshape((1,) * self.internal_ndim + tail))
+        channel_counts = [None] if self.channel_axis is None else [None, self.channels, 1]
+        readings = self._readings(channel_counts)
+        matches = [reading.full for reading in readings if reading.given + tail == shape]
+        if not matches:
             options = dict.fromkeys([self.batch + self.spatial + tail, self.shape + tail])
             raise ValueError(
                 f"{name} has shape {shape}, which does not fit data of shape {self.shape}. "
                 f"Give it shape {' or '.join(map(str, options))}."
             )
-        order = [axis for axis in range(self.internal_ndim) if axis != self._channel]
-        order.insert(len(order) if self.channels_last else self.batch_ndim, self._channel)
-        order += range(len(order), len(order) + len(tail))
-        array = array.reshape(_first(name, shape, readings) + tail).transpose(order)
-        for axis, width in self._rims():
-            ends = (array[(slice(None),) * axis + (end,)] for end in (slice(1), slice(-1, None)))
-            parts = [next(ends)] * width + [array] + [next(ends)] * width
-            array = (np if isinstance(array, np.ndarray) else jnp).concatenate(parts, axis)
-        return array
+        full = array.reshape(_first_match(name, shape, matches) + tail)
+        order = [axis for axis in range(self.internal_ndim) if axis != self._full_channel_axis]
+        order.insert(len(order) if self.channels_last else self.batch_ndim, self._full_channel_axis)
+        order += range(self.internal_ndim, self.internal_ndim + len(tail))
+        return cast(ArrayT, self._with_ghost_cells(full.transpose(order)))
 
     @property
-    def _channel(self) -> int:
+    def _full_channel_axis(self) -> int:
+        """The channel axis of a `_Reading.full`. If the user's data has none, it is appended."""
         return len(self.shape) if self.channel_axis is None else self.channel_axis
 
-    def _shapes(self, channels: int | None) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
-        """The shapes that an array with so many channels may have, each beside its full form."""
-        split, ones = self._channel - self.batch_ndim, (1,) * self.batch_ndim
-        full = (*self.spatial[:split], channels or 1, *self.spatial[split:])
-        given = self.spatial if channels is None else full
-        batches = (self.batch, self.batch), ((), ones), (ones, ones)
-        return [(batch + given, filled + full) for batch, filled in batches]
+    def _readings(self, channel_counts: Sequence[int | None]) -> list[_Reading]:
+        """The shapes that an array on these pixels may have, the preferred ones first.
+
+        Each of `channel_counts` is a length of the channel axis, or None for no such axis. With
+        each, the batch axes may be the data's, absent, or all of length 1.
+        """
+        split = self._full_channel_axis - self.batch_ndim
+        ones = (1,) * self.batch_ndim
+        readings = []
+        for channels in channel_counts:
+            full = (*self.spatial[:split], channels or 1, *self.spatial[split:])
+            given = self.spatial if channels is None else full
+            readings += [
+                _Reading(self.batch + given, self.batch + full),
+                _Reading(given, ones + full),
+                _Reading(ones + given, ones + full),
+            ]
+        return readings
 
     def for_guide(self, shape: tuple[int, ...]) -> "Layout":
-        """The layout of an image with the same pixels, but perhaps other channels."""
-        place = self._channel - self.internal_ndim
-        counts = [None, shape[place]] if len(shape) >= -place else [None]
-        readings = [full for n in counts for given, full in self._shapes(n) if given == shape]
-        if not readings:
+        """The layout of an image of `shape` with the same pixels, but any number of channels."""
+        channel_axis = self._full_channel_axis
+        from_end = channel_axis - self.internal_ndim  # The guide may lack the batch axes.
+        channel_counts = [None, shape[from_end]] if len(shape) >= -from_end else [None]
+        readings = self._readings(channel_counts)
+        matches = [reading.full for reading in readings if reading.given == shape]
+        if not matches:
             raise ValueError(
                 f"guide has shape {shape}, which does not fit data of shape {self.shape}. Give it "
-                f"shape {self.batch + self.spatial}, or that with channels as axis {self._channel}."
+                f"shape {self.batch + self.spatial}, or that with channels as axis {channel_axis}."
             )
-        full = _first("guide", shape, readings)
+        full = _first_match("guide", shape, matches)
         if shape == self.spatial and not self.batch_ndim:
             return dataclasses.replace(self, shape=shape, channel_axis=None)
-        return dataclasses.replace(self, shape=full, channel_axis=self._channel)
+        return dataclasses.replace(self, shape=full, channel_axis=channel_axis)
 
     def to_user(self, state: Array) -> Array:
-        """The inverse of `inward`, for an array with a value per entry."""
+        """The inverse of `to_internal`, for an array with a value for each entry."""
         state = self.without_ghost_cells(state)
         if self.channel_axis is None:
             return jnp.squeeze(state, self.internal_channel_axis)
         return jnp.moveaxis(state, self.internal_channel_axis, self.channel_axis)
 
-    def per_channel(self, values: Numbers) -> Numbers:
-        """A scalar, or values of shape (channel,) or (*batch, channel), in the inner order."""
-        shape = [*values.shape[:-1], *[1] * (self.internal_ndim - len(values.shape[:-1]))]
+    def per_channel(self, values: ArrayT) -> ArrayT:
+        """A scalar, or values of shape (channel,) or (*batch, channel), in internal order."""
+        batch = values.shape[:-1]
+        shape = [*batch] + [1] * (self.internal_ndim - len(batch))
         shape[self.internal_channel_axis] = values.shape[-1] if values.ndim else 1
-        return values.reshape(shape)
+        return cast(ArrayT, values.reshape(shape))
 
 
-def _first(name: str, shape: tuple[int, ...], readings: list[tuple[int, ...]]) -> tuple[int, ...]:
-    if len(set(readings)) > 1:
+def _first_match(
+    name: str, shape: tuple[int, ...], matches: list[tuple[int, ...]]
+) -> tuple[int, ...]:
+    """The preferred full shape, with a warning if `shape` can be read in several ways.
+
+    For data of shape (8, 8, 8, 8), a mask of shape (8, 8, 8) may be (B, H, W) or (H, W, C).
+    """
+    if len(set(matches)) > 1:
         checks.warn(
             f"{name} has shape {shape}, which may lack the features or the batch. It is read as "
-            f"{readings[0]}. Add an axis of length 1 to say which you mean."
+            f"{matches[0]}. Add an axis of length 1 to say which you mean."
         )
-    return readings[0]
+    return matches[0]

@@ -1,57 +1,84 @@
-"""Dense and sparse matrices as operators on the first axis of the state."""
+"""A user's dense or sparse matrix, as an operator on the first axis of the state.
+
+Beside A v, both classes give what the input checks and the bounds on the spectral radius need.
+Those methods stay in NumPy if the matrix's arrays are NumPy's, and then compile nothing.
+"""
+
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from fedjax._core import checks
 from fedjax._core.pytree import pytree, static
-from fedjax._core.types import Numbers, Unchecked
+from fedjax._core.types import AnyArray
 from fedjax._equation.operator import Operator
 
+ArrayT = TypeVar("ArrayT", bound=AnyArray)
 
-def along_rows(vector: Numbers, like: Numbers) -> Numbers:
+
+class Coordinates(NamedTuple):
+    """A concrete matrix as a list: A[rows[i], columns[i]] holds entries[i]."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    entries: np.ndarray
+
+
+def along_rows(vector: ArrayT, like: AnyArray) -> ArrayT:
     """`vector`, shaped to broadcast along the first axis of `like`."""
-    return vector.reshape((-1,) + (1,) * (like.ndim - 1))
+    return cast(ArrayT, vector.reshape((-1,) + (1,) * (like.ndim - 1)))
+
+
+def _absolute(array: AnyArray) -> AnyArray:
+    return np.abs(array) if isinstance(array, np.ndarray) else jnp.abs(array)
 
 
 @pytree
 class Dense(Operator):
     """A square array."""
 
-    entries: Array
+    entries: Float[AnyArray, "size size"]
 
     @property
     def size(self) -> int:
         return len(self.entries)
 
     def __call__(self, v: Array) -> Array:
-        # An accelerator's default precision would wreck the long steps.
+        # A cycle's long steps would amplify the errors of an accelerator's default precision.
         return jnp.tensordot(self.entries.astype(v.dtype), v, 1, precision=lax.Precision.HIGHEST)
 
-    def diagonal(self) -> Numbers:
+    def diagonal(self) -> AnyArray:
         return self.entries.diagonal()
 
-    def absolute_row_sums(self) -> Numbers:
-        return abs(self.entries).sum(1)
+    def absolute_row_sums(self) -> AnyArray:
+        return _absolute(self.entries).sum(1)
 
-    def coordinates(self) -> tuple[Numbers, Numbers, Numbers]:
-        rows, columns = self.entries.nonzero()
-        return rows, columns, self.entries[rows, columns]
+    def coordinates(self) -> Coordinates:
+        """The entries that are not zero, for a concrete matrix."""
+        entries = np.asarray(self.entries)
+        rows, columns = entries.nonzero()
+        return Coordinates(rows, columns, entries[rows, columns])
 
-    def asymmetry(self) -> Numbers:
-        return abs(self.entries - self.entries.T).max()
+    def asymmetry(self) -> float:
+        """The largest entry of |A − Aᵀ|, for a concrete matrix."""
+        entries = np.asarray(self.entries)
+        return abs(entries - entries.T).max()
 
 
 @pytree
 class Sparse(Operator):
-    """A square matrix in coordinate form. Repeated positions add up."""
+    """A square matrix in coordinate form.
 
-    entries: Array
-    rows: Array
-    columns: Array
+    Repeated positions add up. Positions beyond `size` are ignored: JAX's BCOO pads with them.
+    """
+
+    entries: Float[AnyArray, " stored"]
+    rows: Int[AnyArray, " stored"]
+    columns: Int[AnyArray, " stored"]
     size: int = static()
 
     def __call__(self, v: Array) -> Array:
@@ -59,44 +86,51 @@ class Sparse(Operator):
         products = along_rows(self.entries.astype(v.dtype), v) * gathered
         return jnp.zeros_like(v).at[self.rows].add(products, mode="drop")
 
-    def _row_sums(self, values: Numbers) -> Numbers:
+    def _row_sums(self, values: AnyArray) -> AnyArray:
         if isinstance(values, np.ndarray):
             return np.bincount(self.rows, values, self.size)[: self.size]
         return jax.ops.segment_sum(values, self.rows, self.size)
 
-    def diagonal(self) -> Numbers:
+    def diagonal(self) -> AnyArray:
         return self._row_sums(self.entries * (self.rows == self.columns))
 
-    def absolute_row_sums(self) -> Numbers:
-        return self._row_sums(abs(self.entries))
+    def absolute_row_sums(self) -> AnyArray:
+        return self._row_sums(_absolute(self.entries))
 
-    def coordinates(self) -> tuple[Numbers, Numbers, Numbers]:
-        """The rows, columns and entries without padding, for NumPy leaves."""
-        kept = (self.rows < self.size) & (self.columns < self.size)
-        return self.rows[kept], self.columns[kept], self.entries[kept]
+    def coordinates(self) -> Coordinates:
+        """The entries without the padding, for a concrete matrix."""
+        rows, columns, entries = map(np.asarray, (self.rows, self.columns, self.entries))
+        inside = (rows < self.size) & (columns < self.size)
+        return Coordinates(rows[inside], columns[inside], entries[inside])
 
-    def asymmetry(self) -> Numbers:
-        """The largest entry of |A − Aᵀ|, for NumPy leaves."""
-        rows, columns = self.rows.astype(np.int64), self.columns.astype(np.int64)
-        pair = np.minimum(rows, columns) * (self.size + 1) + np.maximum(rows, columns)
+    def asymmetry(self) -> float:
+        """The largest entry of |A − Aᵀ|, for a concrete matrix."""
+        rows, columns = np.asarray(self.rows, np.int64), np.asarray(self.columns, np.int64)
+        # (i, j) and (j, i) get one key and opposite signs, so their sum is A[i, j] − A[j, i].
+        keys = np.minimum(rows, columns) * (self.size + 1) + np.maximum(rows, columns)
         signed = np.asarray(self.entries) * np.sign(rows - columns)
-        return np.abs(np.bincount(np.unique(pair, return_inverse=True)[1], signed)).max()
+        _, groups = np.unique(keys, return_inverse=True)
+        return np.abs(np.bincount(groups, signed)).max()
 
 
-def as_matrix(name: str, matrix: Unchecked) -> Dense | Sparse:
+def as_matrix(name: str, matrix: object) -> Dense | Sparse:
     """An array, a SciPy sparse matrix, or a JAX BCOO or BCSR one, as an operator."""
-    is_sparse = hasattr(matrix, "tocoo") or hasattr(matrix, "todense")
-    if not is_sparse:
-        matrix = checks.real_array(name, matrix)
-    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}.")
-    if not is_sparse:
-        return Dense(_floating(name, matrix))
+    # Sparse types are told by their methods, so that their libraries need not be imported.
+    if not (hasattr(matrix, "tocoo") or hasattr(matrix, "todense")):
+        array = checks.real_array(name, matrix)
+        _require_square(name, array.shape)
+        return Dense(_floating(name, array))
+    return _as_sparse(name, matrix)
+
+
+def _as_sparse(name: str, matrix: Any) -> Sparse:
+    """`matrix` is SciPy's or JAX's. Their classes share no type, hence `Any`."""
+    _require_square(name, matrix.shape)
     if hasattr(matrix, "tocoo"):
         matrix = matrix.tocoo()
         entries, rows, columns = matrix.data, matrix.row, matrix.col
     else:
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval():  # A concrete matrix stays so inside `jit`.
             matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
             if getattr(matrix, "n_sparse", None) != 2:
                 raise TypeError(
@@ -104,12 +138,17 @@ def as_matrix(name: str, matrix: Unchecked) -> Dense | Sparse:
                     f"{matrix!r}. Convert it with BCOO.fromdense, and batch with jax.vmap."
                 )
             entries, rows, columns = matrix.data, matrix.indices[:, 0], matrix.indices[:, 1]
-    if entries.size == 0:
+    if entries.size == 0:  # Store one zero, so that no reduction meets an empty array.
         entries, rows, columns = np.zeros(1), np.zeros(1, int), np.zeros(1, int)
     return Sparse(_floating(name, entries), rows, columns, matrix.shape[0])
 
 
-def _floating(name: str, entries: Numbers) -> Numbers:
+def _require_square(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"{name} must be a square matrix, got shape {shape}.")
+
+
+def _floating(name: str, entries: AnyArray) -> AnyArray:
     entries = checks.float_array(name, entries)
     return entries.astype(checks.working_dtype(entries.dtype), copy=False)
 

@@ -1,9 +1,14 @@
-"""Moves arrays between a grid and the one of half its resolution."""
+"""Moves arrays between a grid and the one of half its resolution.
+
+A nonlinear steady state takes its first guess from coarser grids, where data spreads in fewer
+steps. Arrays here have the axes (channel, *spatial).
+"""
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from fedjax._core.types import AnyArray
 from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
 
@@ -11,16 +16,17 @@ from fedjax._space.layout import Layout
 def coarser(grid: Grid) -> Grid:
     """The grid of 2ᵈ-pixel blocks. A block is valid if any of its pixels is."""
     spatial = tuple((size + 1) // 2 for size in grid.layout.padded)
-    layout = Layout((grid.layout.channels, *spatial), 0)
+    layout = Layout((grid.layout.channels, *spatial), channel_axis=0)
     valid = None if grid.valid is None else block_sums(grid, grid.valid.astype(jnp.float32)) > 0
     return Grid.of(layout, tuple(2 * h for h in grid.spacing), grid.packing.periodic, valid)
 
 
-def block_sums(grid: Grid, array: Array) -> Array:
+def block_sums(grid: Grid, array: AnyArray) -> Array:
+    """The sum over each block of `grid`. Along an axis of odd size, the last block is thinner."""
     array = jnp.broadcast_to(array, (len(array), *grid.layout.padded))
-    window = (1,) + (2,) * grid.ndim
+    block = (1,) + (2,) * grid.ndim
     padding = [(0, 0)] + [(0, size % 2) for size in grid.layout.padded]
-    return lax.reduce_window(array, 0.0, lax.add, window, window, padding)
+    return lax.reduce_window(array, 0.0, lax.add, block, block, padding)
 
 
 def refined(grid: Grid, coarse: Array) -> Array:

@@ -1,4 +1,8 @@
-"""The operator behind every model on a grid: weighted links between pixels."""
+"""The operator behind the second-order models on a grid: weighted links between pixels.
+
+Scalar, directional and tensor diffusion differ only in which links they use and how they weigh
+them. So they share this one operator, with its one fast kernel and its one hand-written gradient.
+"""
 
 import functools
 import math
@@ -21,8 +25,14 @@ from fedjax._space.grid import Grid
 class Stencil(Operator):
     """(A v)[p] = Σ w (v[q] − v[p]) − decay[p] v[p], summed over the links p–q.
 
-    `weights[i][p]` belongs to the link from p to p + `offsets[i]`, and is zero where that
-    link is closed.
+    Both ends of a link use the same weight w, so A is symmetric.
+
+    Attributes:
+        weights: `weights[i][p]` belongs to the link from p to p + `offsets[i]`, and is zero where
+            that link is closed.
+        offsets: The directions of the links. Only one of an offset and its opposite is needed.
+        packing: How the weights, and the arrays that A acts on, lie in memory.
+        decay: The rate at which each pixel loses its value, or None for zero.
     """
 
     weights: tuple[Array, ...]
@@ -38,12 +48,13 @@ class Stencil(Operator):
 
     @classmethod
     def conducting(cls, grid: Grid, diffusivities: dict[Offset, Array]) -> "Stencil":
-        """The stencil whose links have the given diffusivities, whatever their length."""
-        return cls.on(grid, {o: g / grid.squared_length(o) for o, g in diffusivities.items()})
+        """The stencil whose links have the diffusivities g, and so the weights g / length²."""
+        weights = {offset: g / grid.squared_length(offset) for offset, g in diffusivities.items()}
+        return cls.on(grid, weights)
 
     @classmethod
     def isotropic(cls, grid: Grid, diffusivity: Array) -> "Stencil":
-        """div(g ∇·), with the pixels' diffusivity g averaged onto the links."""
+        """div(g ∇·) for a diffusivity g at the pixels: w = (g[p] + g[q]) / 2h² along each axis."""
         g = grid.materialize(diffusivity)
         weights = tuple(
             (grid.is_open(axis).astype(g.dtype) * g + grid.neighbour(g, axis)) * (0.5 / h**2)
@@ -52,13 +63,15 @@ class Stencil(Operator):
         return cls(grid.packing.materialize_for_gradient(weights), grid.axes, grid.packing)
 
     def __call__(self, v: Array) -> Array:
-        if not self.packing.backend.is_specialized:
-            # Plain autodiff then keeps v alone, and not its difference to each neighbour.
-            return jax.checkpoint(_flow, prevent_cse=False)(self, v)
-        return self.packing.backend.custom_vjp(_flow, _flow_gradient)(self, v)
+        backend = self.packing.backend
+        if backend.is_specialized:
+            return backend.custom_vjp(_apply, _apply_vjp)(self, v)
+        # With a checkpoint, autodiff's only residual is v, not its difference to each neighbour.
+        return jax.checkpoint(_apply, prevent_cse=False)(self, v)
 
     @property
     def links(self) -> Iterator[tuple[Offset, Array]]:
+        """Each offset with its weights."""
         return zip(self.offsets, self.weights, strict=True)
 
     @property
@@ -68,32 +81,53 @@ class Stencil(Operator):
     def for_backend(self, backend: Backend) -> tuple["Stencil", GridPacking]:
         reach = max(abs(step) for offset in self.offsets for step in offset)
         packing = backend.packing(replaced(self.packing, backend=backend), reach)
-        return replaced(jax.tree.map(packing.pack, self), packing=packing), packing
+        packed = jax.tree.map(packing.pack, self)
+        return replaced(packed, packing=packing), packing
 
     def materialize(self) -> "Stencil":
         return replaced(self, weights=self.packing.materialize(self.weights))
 
     def scaled(self, factor: Array) -> "Stencil":
-        if len({leaf.shape for leaf in jax.tree.leaves(self)}) == 1:
-            factor = jnp.broadcast_arrays(factor, self.weights[0])[0]  # One sum in its gradient.
+        """factor · A, folded into the weights and the decay, so that no step pays for it."""
+        leaf_shapes = {leaf.shape for leaf in jax.tree.leaves(self)}
+        if len(leaf_shapes) == 1:
+            # A broadcast transposes to a sum. Shared, it makes the factor's gradient one sum over
+            # the pixels, where each leaf would have its own.
+            factor = jnp.broadcast_arrays(factor, self.weights[0])[0]
         return jax.tree.map(lambda leaf: factor * leaf, self)
 
     def damped(self, rate: Array) -> "Stencil":
         return replaced(self, decay=rate if self.decay is None else self.decay + rate)
 
     def congruent(self, scale: Array) -> "Stencil":
+        """S A S for S = diag(s), with s = `scale`, which is a stencil again.
+
+        Split s[q] v[q] − s[p] v[p] into s[q] (v[q] − v[p]) + (s[q] − s[p]) v[p]. Then
+
+            (S A S v)[p] = Σ w s[p] s[q] (v[q] − v[p]) + s[p] (A s)[p] v[p],
+
+        so the new weights are w s[p] s[q], and the new decay is −s · A s.
+        """
         weights = tuple(w * scale * self.packing.shift(scale, offset) for offset, w in self.links)
         return replaced(self, weights=weights, decay=-scale * self(scale))
 
     def constant_part(self, v: Array) -> Array | float:
+        """The mean c of each channel of `v`, or 0 where taking it out would not help.
+
+        Without decay A sees only differences, so A (v − c) = A v for every c and all weights. A
+        loop may thus run on v − c, and its rounding errors follow the variation of v, not its
+        offset. Any c is correct; the tests below only choose one that rounds well.
+        """
         if self.decay is not None:
             return 0.0
         total = functools.partial(jnp.sum, axis=self.packing.pixel_axes, keepdims=True)
-        count = total((v != 0).astype(v.dtype))  # Leaves out padding and invalid pixels.
+        count = total((v != 0).astype(v.dtype))  # Leaves out margins and invalid pixels.
         mean = total(v) / jnp.maximum(count, 1)
-        # A mean that comes from a few peaks would drown the other pixels.
-        typical = total((abs(v) > abs(mean) / 8).astype(v.dtype)) > count / 2
-        return jnp.where(typical & (count > math.prod(self.packing.shape) / 4), mean, 0)
+        # If the mean comes from a few peaks, or v is mostly zero, then v − c is far larger than v
+        # at most pixels, and they would lose their digits.
+        is_typical = total((abs(v) > abs(mean) / 8).astype(v.dtype)) > count / 2
+        is_dense = count > math.prod(self.packing.shape) / 4
+        return jnp.where(is_typical & is_dense, mean, 0)
 
     def transposed(self, v: Array) -> Array:
         return self(v)
@@ -104,28 +138,50 @@ class Stencil(Operator):
         return sum_of(terms)
 
 
-def _flow(stencil: Stencil, v: Array) -> Array:
-    # Reading both neighbours, and shifting no result, lets XLA make a step one kernel.
-    stencil, v = stencil.packing.backend.prevent_cse((stencil, v))
-    shift, terms = stencil.packing.shift, [] if stencil.decay is None else [-stencil.decay * v]
+def _apply(stencil: Stencil, v: Array) -> Array:
+    """A v. Each offset o, with its weights w, adds two terms at the pixel p:
+
+        w[p] (v[p + o] − v[p]) + w[p − o] (v[p − o] − v[p]).
+
+    The second is minus the first at p − o, but reusing that would make XLA write the flux to
+    memory. Shifting only inputs, never a result, lets it fuse a whole step into one kernel.
+    """
+    packing = stencil.packing
+    stencil, v = packing.backend.prevent_cse((stencil, v))
+    terms = [] if stencil.decay is None else [-stencil.decay * v]
     for offset, weight in stencil.links:
         back = opposite(offset)
-        terms += [weight * (shift(v, offset) - v), shift(weight, back) * (shift(v, back) - v)]
-    return stencil.packing.clear_margins(sum_of(terms))
+        terms.append(weight * (packing.shift(v, offset) - v))
+        terms.append(packing.shift(weight, back) * (packing.shift(v, back) - v))
+    return packing.clear_margins(sum_of(terms))
 
 
-def _flow_gradient(arguments: tuple[Stencil, Array], q: Array) -> tuple[Stencil, Array]:
-    """A is its own transpose, and ⟨q, A v⟩ = −Σ w Δv Δq − Σ decay v q."""
-    stencil, v = arguments
+def _apply_vjp(primals: tuple[Stencil, Array], cotangent: Array) -> tuple[Stencil, Array]:
+    """The cotangents of the stencil and of v, given the cotangent c of A v.
 
-    def product(offset: Offset) -> Array:
-        shift, (x, y) = stencil.packing.shift, stencil.packing.backend.prevent_cse((v, q))
-        return (x - shift(x, offset)) * (shift(y, offset) - y)
+    With Δx[p] = x[p + o] − x[p] for each offset o, summation by parts gives
 
-    products = [*map(product, stencil.offsets)]
-    products += [] if stencil.decay is None else [-v * q]
+        ⟨c, A v⟩ = −Σₒ Σₚ w[p] Δv[p] Δc[p] − Σₚ decay[p] v[p] c[p].
 
-    def widened(stencil: Stencil, v: Array) -> list[Array]:
-        return [jnp.broadcast_to(leaf, q.shape) for leaf in (*jax.tree.leaves(stencil), v)]
+    Its derivatives are −Δv Δc for w, −v c for the decay, and A c for v. Like `_apply`, each shifts
+    only inputs and so is one kernel. JAX's own transpose would shift products.
+    """
+    stencil, v = primals
+    packing = stencil.packing
 
-    return jax.vjp(widened, stencil, v)[1]([*products, _flow(stencil, q)])
+    def weight_cotangent(offset: Offset) -> Array:
+        own_v, own_c = packing.backend.prevent_cse((v, cotangent))
+        return (own_v - packing.shift(own_v, offset)) * (packing.shift(own_c, offset) - own_c)
+
+    # In the order of the leaves of (stencil, v).
+    cotangents = [weight_cotangent(offset) for offset in stencil.offsets]
+    if stencil.decay is not None:
+        cotangents.append(-v * cotangent)
+
+    # A leaf may be smaller than the state, as weights that all channels share are. The transpose
+    # of its broadcast sums its cotangent down to its own shape.
+    def broadcast_leaves(stencil: Stencil, v: Array) -> list[Array]:
+        return [jnp.broadcast_to(leaf, cotangent.shape) for leaf in (*jax.tree.leaves(stencil), v)]
+
+    _, sum_to_leaves = jax.vjp(broadcast_leaves, stencil, v)
+    return sum_to_leaves([*cotangents, _apply(stencil, cotangent)])

@@ -1,91 +1,159 @@
-"""The part of a grid that a steady state needs: a box around the free pixels that data reaches."""
+"""Finds the part of a grid that a steady state needs, so that a small hole is cheap to fill.
+
+Only the free pixels are unknown, and they read only their nearest neighbours. So a solve can run
+in a box around them: the window. Its shape is static, but its position may be traced.
+
+Arrays here have the axes (channel, *spatial).
+"""
 
 import math
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool
 
 from fedjax._backend.packing import GridPacking
 from fedjax._core import checks
 from fedjax._core.arrays import is_static_shape
 from fedjax._core.pytree import replaced
-from fedjax._core.types import Function, Numbers
+from fedjax._core.types import AnyArray
 from fedjax._space.stencil import Stencil
 
-Shape = tuple[int, ...]
+Shape: TypeAlias = tuple[int, ...]
 
 # Below so many pixels, a window saves less time than it takes to compile.
 _MIN_PIXELS = 1 << 15
 # A window's sides are multiples of this, so that masks of a like size share a program.
-_GRAIN = 16
+_SIDE_MULTIPLE = 16
 
 
-def window_for(free: Numbers, packing: GridPacking) -> tuple[Shape, bool] | None:
-    """A window's shape, and whether it is sure to hold the free pixels. A traced mask may fit."""
+class Window(NamedTuple):
+    """The static part of a box around the free pixels.
+
+    Attributes:
+        shape: Its size along each spatial axis.
+        always_fits: Whether it is known to hold the free pixels. For a traced mask the shape is a
+            guess, which the program tests when it runs.
+    """
+
+    shape: Shape
+    always_fits: bool
+
+
+class Solver(Protocol):
+    """Returns the solution, which is like the first of `arrays`, and then any diagnostics."""
+
+    def __call__(self, stencil: Stencil, free: Array, /, *arrays: Array) -> tuple[Array, ...]: ...
+
+
+class _Extent(NamedTuple):
+    """The first and the last index of a free pixel along one axis."""
+
+    first: Array | np.intp
+    last: Array | np.intp
+
+    @property
+    def needed_size(self) -> Array | np.intp:
+        """The pixels from the first to the last, and one neighbour on either side."""
+        return self.last - self.first + 3
+
+
+def window_for(free: AnyArray, packing: GridPacking) -> Window | None:
+    """A window for the `free` pixels, or None if it would not pay."""
     if not is_static_shape(packing.shape) or math.prod(packing.shape) < _MIN_PIXELS:
         return None
-    known = checks.is_concrete(free)
-    wanted = [last - first + 3 for first, last in _extents(free)] if known else None
-    sizes = zip(
-        packing.shape, wanted or [n // 4 for n in packing.shape], packing.periodic, strict=True
+    is_concrete = checks.is_concrete(free)
+    if is_concrete:
+        needed = [int(extent.needed_size) for extent in _extents(free)]
+    else:
+        needed = [size // 4 for size in packing.shape]
+    # A periodic axis stays whole, since a part of it would wrap at the wrong place.
+    shape = tuple(
+        size if wraps else min(size, _SIDE_MULTIPLE * math.ceil(side / _SIDE_MULTIPLE))
+        for size, side, wraps in zip(packing.shape, needed, packing.periodic, strict=True)
     )
-    shape = tuple(n if wraps else min(n, _GRAIN * int(-(-m // _GRAIN))) for n, m, wraps in sizes)
-    return (shape, known) if math.prod(shape) <= math.prod(packing.shape) / 2 else None
+    if math.prod(shape) > math.prod(packing.shape) / 2:
+        return None
+    return Window(shape, always_fits=is_concrete)
 
 
-def _extents(free: Numbers) -> list[tuple[Numbers, Numbers]]:
-    """The first and the last place of a free pixel along each spatial axis."""
+def _extents(free: AnyArray) -> list[_Extent]:
+    """The extent of the free pixels along each spatial axis."""
     free = np.asarray(free) if checks.is_concrete(free) else free
-    lines = [free.any(tuple({*range(free.ndim)} - {axis})) for axis in range(1, free.ndim)]
-    return [(line.argmax(), len(line) - 1 - line[::-1].argmax()) for line in lines]
+
+    def projection(axis: int) -> AnyArray:
+        others = tuple(other for other in range(free.ndim) if other != axis)
+        return cast(AnyArray, free.any(others))
+
+    lines = [projection(axis) for axis in range(1, free.ndim)]
+    return [_Extent(line.argmax(), len(line) - 1 - line[::-1].argmax()) for line in lines]
 
 
 def in_window(
-    solve: Function,
-    window: tuple[Shape, bool] | None,
-    stencil: Stencil,
-    free: Array,
-    *arrays: Array,
-) -> PyTree:
-    """`solve(stencil, free, *arrays)`, whose first result is zero where a pixel is not free."""
+    solve: Solver, window: Window | None, stencil: Stencil, free: Array, *arrays: Array
+) -> tuple[Array, ...]:
+    """`solve(stencil, free, *arrays)`, run in `window` if the free pixels fit there.
+
+    The solution must be zero where a pixel is not free, for it is zero outside the window.
+    """
     if window is None:
         return solve(stencil, free, *arrays)
-    (shape, fits), whole = window, stencil.packing.shape
-    boxes = list(zip(_extents(free), shape, whole, strict=True))
-    starts: list[Numbers] = [
-        0,
-        *(jnp.clip(first - 1, 0, n - size) for (first, _), size, n in boxes),
+    extents, grid_shape = _extents(free), stencil.packing.shape
+    starts = [
+        jnp.clip(extent.first - 1, 0, size - side)
+        for extent, side, size in zip(extents, window.shape, grid_shape, strict=True)
     ]
 
     def cut(array: Array) -> Array:
-        for axis, size in enumerate(shape, 1):
+        for axis, (start, side) in enumerate(zip(starts, window.shape, strict=True), 1):
             if array.ndim and array.shape[axis] != 1:
-                array = lax.dynamic_slice_in_dim(array, starts[axis], size, axis)
+                array = lax.dynamic_slice_in_dim(array, start, side, axis)
         return array
 
-    def within(*arguments: PyTree) -> PyTree:
-        part, *others = jax.tree.map(cut, arguments)
-        value, *rest = solve(replaced(part, packing=replaced(part.packing, shape=shape)), *others)
-        corner = [jnp.asarray(start, jnp.int32) for start in starts]
-        return lax.dynamic_update_slice(jnp.zeros_like(arrays[0]), value, corner), *rest
+    def solve_in_window(stencil: Stencil, *operands: Array) -> tuple[Array, ...]:
+        stencil, operands = jax.tree.map(cut, (stencil, operands))
+        stencil = replaced(stencil, packing=replaced(stencil.packing, shape=window.shape))
+        solution, *diagnostics = solve(stencil, *operands)
+        corner = [jnp.asarray(start, jnp.int32) for start in (0, *starts)]
+        return lax.dynamic_update_slice(jnp.zeros_like(arrays[0]), solution, corner), *diagnostics
 
-    if fits:
-        return within(stencil, free, *arrays)
-    room = [(last - first + 3 <= size) | (size == n) for (first, last), size, n in boxes]
-    return lax.cond(jnp.stack(room).all(), within, lambda *a: (*solve(*a),), stencil, free, *arrays)
+    def solve_everywhere(stencil: Stencil, *operands: Array) -> tuple[Array, ...]:
+        return tuple(solve(stencil, *operands))  # Both branches must return the same pytree.
+
+    if window.always_fits:
+        return solve_in_window(stencil, free, *arrays)
+    fits = [
+        (extent.needed_size <= side) | (side == size)
+        for extent, side, size in zip(extents, window.shape, grid_shape, strict=True)
+    ]
+    return lax.cond(
+        jnp.stack(fits).all(), solve_in_window, solve_everywhere, stencil, free, *arrays
+    )
+
+
+class _Flood(NamedTuple):
+    wet: Bool[Array, "*pixels"]
+    has_grown: Bool[Array, ""]
 
 
 def reached(stencil: Stencil, sources: Array) -> Array:
-    """Whether a path of links leads from each pixel to one of `sources`."""
+    """Whether a path of links leads from each pixel to one of `sources`.
+
+    This is a flood fill. With all weights set to 1 and x the indicator of a set, (A x)[p] is
+    positive exactly where p lies outside the set and is linked to it.
+    """
     dtype = stencil.weights[0].dtype
-    links = jax.tree.map(lambda weight: (weight != 0).astype(dtype), stencil)
+    unit_stencil = jax.tree.map(lambda weight: (weight != 0).astype(dtype), stencil)
 
-    def spread(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        new = links(pair[0].astype(dtype)) > 0
-        return pair[0] | new, new.any()
+    def frontier(wet: Array) -> Array:
+        return unit_stencil(wet.astype(dtype)) > 0
 
-    sources = sources | (links(sources.astype(dtype)) > 0)
-    return lax.while_loop(lambda pair: pair[1], spread, (sources, sources.any()))[0]
+    def spread(flood: _Flood) -> _Flood:
+        new = frontier(flood.wet)
+        return _Flood(flood.wet | new, new.any())
+
+    wet = sources | frontier(sources)
+    return lax.while_loop(lambda flood: flood.has_grown, spread, _Flood(wet, wet.any())).wet
