@@ -1,70 +1,101 @@
 """A user's function as a pytree, whose leaves are the arrays that it closes over.
 
-That exposes captured parameters to custom derivatives, and lets `jit` recognise a
-closure that it has compiled before.
+Users pass Python functions as diffusivities and operators, and those often capture arrays, such
+as a network's weights. Left as it is, such a function has two faults:
+
+- A primitive or a custom derivative differentiates only its arguments, not what a function among
+  them has captured.
+- `jit` compares functions by address, so a new `lambda` in each call would compile each time.
+
+`Closure.trace` splits the function into the captured arrays, which become ordinary arguments, and
+a static program that compares by content.
 """
 
 import dataclasses
 from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
 
 import jax
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from fedjax._backend.sharding import with_explicit_sharding
 from fedjax._core.pytree import pytree, static
-from fedjax._core.types import Numbers
+from fedjax._core.types import AnyArray
 from fedjax._equation.identity import identity_of
+
+# What the function returns: an array, or any pytree of arrays, such as a model or an operator.
+Result = TypeVar("Result")
 
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
+class _Program(Generic[Result]):
+    """The static part of a `Closure`. Two are equal if their `identity` is."""
+
     identity: Hashable = dataclasses.field(repr=False)
+    # From the captured arrays and then the argument, to the leaves of the result.
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
-    result: PyTree = dataclasses.field(compare=False)
+    abstract_result: Result = dataclasses.field(compare=False)
 
 
 @pytree
-class Closure:
-    """A function of one array, traced once."""
+class Closure(Generic[Result]):
+    """A function of one array, traced once. It takes only arrays of the type it was traced for."""
 
-    captured: list[Numbers]
-    program: _Program = static()
+    # `_backend/sharding.py`, which cannot import this class, recognises it by this field's name.
+    captured: list[AnyArray]
+    program: _Program[Result] = static()
 
     @classmethod
-    def trace(cls, name: str, function: Callable[[Array], PyTree], argument: Numbers) -> "Closure":
-        """Trace `function`, which came as the argument `name`, for arrays like `argument`."""
+    def trace(
+        cls,
+        name: str,
+        function: Callable[[Array], Result],
+        argument: AnyArray | ShapedArray | jax.ShapeDtypeStruct,
+    ) -> "Closure[Result]":
+        """Trace `function` for arrays with the shape, dtype and sharding of `argument`.
+
+        `name` is the keyword under which the user passed the function, for the error message.
+        """
         try:
-            # JAX caches traces by function, and would miss a captured array that was rebound.
-            closed, result = jax.make_jaxpr(lambda x: function(x), return_shape=True)(argument)
+            # JAX caches traces by function, and would miss a captured array that has since been
+            # replaced. A new lambda is never in that cache.
+            make_jaxpr = jax.make_jaxpr(lambda x: function(x), return_shape=True)
+            closed, abstract_result = make_jaxpr(argument)
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 f"{name} is a function that JAX cannot trace. Write it with jax.numpy, without "
                 "NumPy, SciPy or an `if` on its argument. For a SciPy operator, pass its matrix."
             ) from error
-        # With its constants turned into arguments, the program holds on to no tracer.
+        # The jaxpr's constants are the captured arrays, and may be tracers. Turn them into leading
+        # arguments, so that the static program, which `jit` keeps in its cache, holds no tracer.
         inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
         jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)
-        identity = identity_of(jaxpr), jax.tree.structure(result)
-        return cls(list(closed.consts), _Program(identity, jaxpr, result))
+        # The result's structure holds its static fields, of which the jaxpr knows nothing.
+        identity = identity_of(jaxpr), jax.tree.structure(abstract_result)
+        return cls(captured=list(closed.consts), program=_Program(identity, jaxpr, abstract_result))
 
     @property
-    def result(self) -> PyTree:
-        """What the function returns, with shapes and types in place of arrays."""
-        return self.program.result
+    def abstract_result(self) -> Result:
+        """What the function returns, with a `jax.ShapeDtypeStruct` in place of each array."""
+        return self.program.abstract_result
 
     @property
     def has_effects(self) -> bool:
-        """Whether it names an axis of `vmap`, or has a callback."""
+        """Whether the program has JAX effects, as when it calls back or names an axis of `vmap`."""
         return bool(self.program.jaxpr.effects)
 
-    def __call__(self, argument: Array) -> PyTree:
-        program = ClosedJaxpr(self.program.jaxpr, [])
-        evaluate = with_explicit_sharding(jaxpr_as_fun(program), tuple(program.in_avals))
+    def __call__(self, argument: Array) -> Result:
+        closed = ClosedJaxpr(self.program.jaxpr, [])
+        # The caller may have left its mesh axes to the compiler since the function was traced,
+        # but the jaxpr still expects the explicit shardings of that time.
+        evaluate = with_explicit_sharding(jaxpr_as_fun(closed), tuple(closed.in_avals))
         leaves = evaluate(*self.captured, argument)
-        return jax.tree.unflatten(jax.tree.structure(self.result), leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.abstract_result), leaves)
 
 
-def closures_in(tree: PyTree) -> list[Closure]:
+def closures_in(tree: PyTree) -> list[Closure[object]]:
+    """The outermost closures anywhere in `tree`."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Closure))
     return [node for node in nodes if isinstance(node, Closure)]

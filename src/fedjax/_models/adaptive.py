@@ -1,4 +1,8 @@
-"""The built-in models that read the image, and how a diffusivity is shown to the user."""
+"""`Adaptive`, the base class of the built-in models that read the image.
+
+It adds one thing to `GridModel`: users can ask such a model for its diffusivity, and get it in
+their own axis order.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +19,68 @@ from fedjax._space.grid import Boundary, Grid
 
 
 class Adaptive(GridModel, Model):
+    """A built-in model whose diffusivity depends on the image, such as `PeronaMalik`.
+
+    A user's `Model` writes `diffusivity`, and fedjax converts to and from user order around it.
+    Here it is the reverse: a subclass writes `evaluate`, which works on a backend's packed arrays
+    and so needs no conversion, and it inherits `diffusivity`.
+
+    To add a model:
+
+    1. Subclass `Adaptive` in a new file of this package, with the decorator `@pytree`.
+    2. Declare its parameters as fields. A plain field is a leaf, which `grad` and `vmap` reach.
+       Declare names and flags with `static(...)`.
+    3. Check them in `__post_init__`, which raises on bad concrete values. It does not run when JAX
+       or a layer puts other values into the leaves, so also guard their range in `evaluate`.
+    4. Write `evaluate`; `GridModel.evaluate` says what it may do with the image. For |∇u|² / λ²,
+       call `terms_over_contrast`.
+    5. Override `radius` if the diffusivity can exceed 1, is a tensor, or lies on diagonal links.
+    6. Export the class from `fedjax`, and add it to tests/reference.py and tests/cases.py.
+
+    A positive number needs nothing more to be learnable. A `Diffusion` layer learns a field named
+    `contrast` by default, and any other that its `learn=` names. It stores the logarithm, so the
+    value may grow without bound, and `radius` must hold all the same. The names `alpha`,
+    `presmooth` and `integration` are exceptions: `DiffusionLayer` has an upper bound for each.
+
+    Examples:
+        The diffusivity g = 1 / (1 + r)^power, with r = |∇u|² / λ²:
+
+        >>> from fedjax._core import checks
+        >>> from fedjax._core.pytree import pytree, static
+        >>> from fedjax._equation import guards
+        >>> from fedjax._models.adaptive import Adaptive
+        >>> from fedjax._models.contrast import terms_over_contrast
+        >>> from fedjax._models.internal_fields import OnPixels
+        >>> from fedjax._models.parameters import checked_contrast
+        >>> @pytree
+        ... class PowerLaw(Adaptive):
+        ...     contrast: jax.typing.ArrayLike
+        ...     power: jax.typing.ArrayLike = 1.0
+        ...     coupled: bool = static(default=True, kw_only=True)
+        ...
+        ...     def __post_init__(self):
+        ...         checks.require_range("power", self.power)
+        ...         # The dataclass is frozen, so a converted value is stored like this.
+        ...         self.__dict__.update(contrast=checked_contrast(self.contrast))
+        ...
+        ...     def evaluate(self, image, grid, max_diffusivity):
+        ...         def terms(grid, image, scale):
+        ...             return [sum((scale * slope) ** 2 for slope in grid.gradient(image))]
+        ...
+        ...         (ratio,) = terms_over_contrast(
+        ...             terms, image, self.contrast, grid, coupled=self.coupled
+        ...         )
+        ...         power = jax.numpy.asarray(self.power, image.dtype)
+        ...         power = guards.guard(power, checks.in_range(power), "power must be at least 0.")
+        ...         return OnPixels((1 + ratio) ** -power)
+        >>> def leak(model):
+        ...     return fedjax.diffuse([0.0, 0.0, 1.0, 1.0], 1.0, diffusivity=model)[0]
+        >>> print(jax.grad(leak)(PowerLaw(0.5, power=2.0)).power < 0)
+        True
+
+        A layer learns both numbers with `diffusivity=PowerLaw(0.5), learn="power"`.
+    """
+
     def diffusivity(
         self,
         image: ArrayLike,
@@ -29,39 +95,50 @@ class Adaptive(GridModel, Model):
 
         The other arguments are those of `diffuse`, which takes the result as its `diffusivity`.
         """
-        u, masked = checks.data_and_mask("image", image)
-        grid = checked_grid(checked_layout(u, channel_axis), spacing, boundary, valid, masked)
-        to_internal = grid.layout.to_internal(checks.numpy_if_local(u))
-        checks.require_finite("image", to_internal, "Mark those pixels with valid=.", grid.valid)
-        limit = checks.number("max_diffusivity", max_diffusivity, positive=True)
-        u = jnp.asarray(u, checks.working_dtype(u.dtype))
+        data, masked = checks.data_and_mask("image", image)
+        grid = checked_grid(checked_layout(data, channel_axis), spacing, boundary, valid, masked)
+        internal = grid.layout.to_internal(checks.numpy_if_local(data))
+        checks.require_finite("image", internal, "Mark those pixels with valid=.", grid.valid)
+        max_diffusivity = checks.number("max_diffusivity", max_diffusivity, positive=True)
 
-        def run(model: GridModel, grid: Grid, u: Array) -> Field:
-            return to_user_field(model.evaluate(grid.internal_state(u), grid, limit), grid)
+        u = jnp.asarray(data, checks.working_dtype(data.dtype))
+        image_type = jax.typeof(u)  # Without a guide, the image is also the state.
+        model = self.prepared(grid, max_diffusivity, image_type, image_type)
 
-        model = self.prepared(grid, limit, jax.typeof(u), jax.typeof(u))
-        return with_auto_sharding(run, model, grid, u, like=jnp.zeros(()))
+        def user_field(model: GridModel, grid: Grid, u: Array) -> Field:
+            field = model.evaluate(grid.internal_state(u), grid, max_diffusivity)
+            return to_user_field(field, grid)
+
+        # The field's axes need not match the image's, so it is replicated, as a scalar would be.
+        return with_auto_sharding(user_field, model, grid, u, like=jnp.zeros(()))
 
 
-def to_user_field(inner: InternalField, grid: Grid) -> Field:
-    """A diffusivity in the user's axis order, with a value for each pixel."""
+def to_user_field(field: InternalField, grid: Grid) -> Field:
+    """What `evaluate` returned, in user order and with a value for each pixel.
+
+    `grid` must not have been packed for a backend.
+    """
     layout = grid.layout
+    # All pixels, and one channel: a diffusivity that the channels share is not repeated.
+    all_pixels = [*layout.batch, *layout.padded]
+    all_pixels.insert(layout.internal_channel_axis % layout.internal_ndim, 1)
 
     def to_user(array: Array) -> Array:
-        whole = [*layout.batch, *layout.padded]
-        whole.insert(layout.internal_channel_axis % layout.internal_ndim, 1)
-        return layout.to_user(grid.zero_invalid(array + jnp.zeros(whole, array.dtype)))
+        broadcast = array + jnp.zeros(all_pixels, array.dtype)
+        return layout.to_user(grid.zero_invalid(broadcast))
 
-    if isinstance(inner, OnPixels):
-        return to_user(inner.g)
-    if isinstance(inner, OnLinks):
-        links = [to_user(jnp.where(grid.is_open(offset), g, 0)) for offset, g in inner.g.items()]
+    if isinstance(field, OnPixels):
+        return to_user(field.g)
+    if isinstance(field, OnLinks):
+        links = [to_user(jnp.where(grid.is_open(offset), g, 0)) for offset, g in field.g.items()]
         return LinkWeights(jnp.stack(links, -1))
-    if isinstance(inner, OnFilters):
-        g = jax.vmap(to_user, -1, -1)(inner.g)
-        return g.reshape(*g.shape[:-2], -1)
+    if isinstance(field, OnFilters):
+        g = jax.vmap(to_user, in_axes=-1, out_axes=-1)(field.g)
+        return g.reshape(*g.shape[:-2], -1)  # Channels and filters share the last axis.
+
+    # Only the upper triangle of a tensor is stored.
     axes = range(grid.ndim)
     rows = [
-        jnp.stack([to_user(inner.entries[min(a, b), max(a, b)]) for b in axes], -1) for a in axes
+        jnp.stack([to_user(field.entries[min(a, b), max(a, b)]) for b in axes], -1) for a in axes
     ]
-    return Tensor(jnp.stack(rows, -2), stencil=inner.stencil)
+    return Tensor(jnp.stack(rows, -2), stencil=field.stencil)

@@ -1,7 +1,7 @@
-"""Tensor diffusion that smooths along lines and flow-like texture."""
+"""The coherence-enhancing model: a diffusion tensor that smooths along lines and textures."""
 
 import dataclasses
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +10,11 @@ from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
 from fedjax._core.pytree import is_number, pytree, static, static_if
-from fedjax._core.types import Numbers
 from fedjax._equation import guards
 from fedjax._models.adaptive import Adaptive
 from fedjax._models.internal_fields import OnTensors
-from fedjax._models.model import GridModel, checked_contrast, checked_width
+from fedjax._models.model import ArrayType, GridModel
+from fedjax._models.parameters import checked_contrast, checked_width
 from fedjax._models.structure import structure_tensor
 from fedjax._space.grid import Grid
 from fedjax._space.smoothing import gaussian
@@ -66,7 +66,9 @@ class CoherenceEnhancing(Adaptive):
             integration=checked_width("integration", self.integration),
         )
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
+    def prepared(
+        self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
+    ) -> GridModel:
         if grid.ndim not in (2, 3):
             raise ValueError(
                 f"CoherenceEnhancing needs 2 or 3 spatial axes, but u has {grid.ndim}. "
@@ -74,47 +76,97 @@ class CoherenceEnhancing(Adaptive):
             )
         return self
 
-    def radius(self, grid: Grid, limit: float) -> float:
+    def radius(self, grid: Grid, max_diffusivity: float) -> float:
         return tensor_radius(grid, self.stencil)
 
-    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnTensors:
-        image = gaussian(grid.for_channels_of(image), image, self.presmooth)
-        structure = structure_tensor(image, grid, self.contrast, self.coupled, self.stencil)
-        mean = trace(structure) / grid.ndim
-        deviator = {
-            (a, b): gaussian(grid.for_channels_of(j), j - mean if a == b else j, self.integration)
-            for (a, b), j in structure.items()
-            if min(a, b) < grid.ndim - 1
-        }
-        deviator[grid.ndim - 1, grid.ndim - 1] = -trace(deviator)
-        coherence, along = _direction(deviator, grid.ndim)
-        alpha = jnp.asarray(self.alpha, image.dtype)
+    def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnTensors:
+        smoothed = gaussian(grid.for_channels_of(image), image, self.presmooth)
+        structure = structure_tensor(
+            smoothed, grid, self.contrast, coupled=self.coupled, stencil=self.stencil
+        )
+        deviator = _blurred_deviator(structure, grid, self.integration)
+        orientation = _orientation(deviator, grid.ndim)
+
+        alpha = jnp.asarray(self.alpha, smoothed.dtype)
         alpha = guards.guard(alpha, checks.in_range(alpha, 1), "alpha must lie in [0, 1].")
-        strength = (1 - alpha) * jnp.exp(-1 / coherence)
-        tensor = {k: alpha * float(k[0] == k[1]) + strength * along[k] for k in along}
+        # D = α I + (1 − α) exp(−1/κ) P. The structure tensor is already divided by λ², so this κ
+        # is the docstring's κ / λ⁴.
+        strength = (1 - alpha) * jnp.exp(-1 / orientation.coherence)
+        tensor = {
+            (a, b): alpha * float(a == b) + strength * entry
+            for (a, b), entry in orientation.projector.items()
+        }
         return OnTensors(tensor, self.stencil)
 
 
-def _direction(deviator: Components, ndim: int) -> tuple[Array, Components]:
-    """κ, and the projector onto the least eigenvector.
+def _blurred_deviator(structure: Components, grid: Grid, width: ArrayLike) -> Components:
+    """S = J − (tr J / d) I, the part of the structure tensor J without trace, blurred by `width`.
 
-    Polynomials replace `eigh`, whose gradient is NaN wherever two eigenvalues meet.
+    S has the eigenvectors of the blurred J, and the same differences between eigenvalues, which is
+    all that the model needs. Its last diagonal entry follows from tr S = 0, which saves one blur.
     """
-    # Dividing by the size first keeps the squares within range.
+    last = grid.ndim - 1
+    mean_eigenvalue = trace(structure) / grid.ndim
+    deviator = {}
+    for (a, b), entry in structure.items():
+        if (a, b) != (last, last):
+            entry_grid = grid.for_channels_of(entry)
+            centred = entry - mean_eigenvalue if a == b else entry
+            deviator[a, b] = gaussian(entry_grid, centred, width)
+    deviator[last, last] = -trace(deviator)
+    return deviator
+
+
+class _Orientation(NamedTuple):
+    coherence: Array  # κ = Σ (μᵢ − μⱼ)² over i < j, for the eigenvalues μ.
+    projector: Components  # P, onto the eigenvector of the least μ: along the structure.
+
+
+def _orientation(deviator: Components, ndim: int) -> _Orientation:
+    """κ and P for the tensor S = `deviator`, whose trace is zero.
+
+    Both come from polynomials in S. The gradient of `eigh` would be NaN wherever two eigenvalues
+    meet, as they do in every flat region.
+    """
+    # Work with S / size, whose squares cannot overflow. The size cancels, so it needs no gradient.
     size = lax.stop_gradient(1 + sum(jnp.abs(entry) for entry in deviator.values()))
-    deviator = {key: entry / size for key, entry in deviator.items()}
-    squares: Numbers = ndim * sum((2.0 - (a == b)) * entry**2 for (a, b), entry in deviator.items())
-    squares = jnp.maximum(squares, _LEAST_COHERENCE / size**2)
-    coherence = squares * jnp.minimum(size, 1e9) ** 2
-    # Scaled so that the eigenvalues lie in [−1, 1].
-    unit = {k: s * lax.rsqrt(squares * (ndim - 1) / ndim**2) for k, s in deviator.items()}
-    if ndim == 2:
-        return coherence, {(a, b): (float(a == b) - s) / 2 for (a, b), s in unit.items()}
-    # This cubic is 1 at −1 and −1/2, the least eigenvalues of a line and a plane, and 0 at
-    # 1/2 and 1. Each pass of 3p² − 2p³ pushes the values between towards 0 or 1.
-    cube = product(product(unit, unit), unit)
-    along = {k: (k[0] == k[1]) / 2 - 7 / 6 * s + 2 / 3 * cube[k] for k, s in unit.items()}
+    scaled = {key: entry / size for key, entry in deviator.items()}
+
+    # As Σ μᵢ = 0, κ = d Σ μᵢ² = d Σ S[a, b]². An entry off the diagonal stands for two.
+    squared_norm = sum((2.0 - (a == b)) * entry**2 for (a, b), entry in scaled.items())
+    scaled_coherence = jnp.maximum(ndim * squared_norm, _LEAST_COHERENCE / size**2)
+    # The cap keeps κ finite. Where it acts, exp(−1/κ) is 1 anyway.
+    coherence = scaled_coherence * jnp.minimum(size, 1e9) ** 2
+
+    # Σ μᵢ = 0 also gives μᵢ² ≤ κ (d − 1) / d². So the eigenvalues of `unit` lie in [−1, 1].
+    unit = {
+        key: entry * lax.rsqrt(scaled_coherence * (ndim - 1) / ndim**2)
+        for key, entry in scaled.items()
+    }
+    projector = _projector_2d(unit) if ndim == 2 else _projector_3d(unit)
+    return _Orientation(coherence, projector)
+
+
+def _projector_2d(unit: Components) -> Components:
+    """P = (I − U) / 2, since the eigenvalues of U = `unit` are −1 and 1."""
+    return {(a, b): (float(a == b) - entry) / 2 for (a, b), entry in unit.items()}
+
+
+def _projector_3d(unit: Components) -> Components:
+    """A smooth P, as a polynomial in U = `unit`.
+
+    U has the eigenvalues (−1, 1/2, 1/2) at a line, and (−1/2, −1/2, 1) at a plane. The cubic
+    p(x) = 1/2 − 7/6 x + 2/3 x³ is 1 at −1 and −1/2, and 0 at 1/2 and 1. So p(U) projects exactly
+    onto the line or the plane, and passes smoothly from one to the other.
+    """
+    unit_cubed = product(product(unit, unit), unit)
+    projector = {
+        (a, b): (a == b) / 2 - 7 / 6 * entry + 2 / 3 * unit_cubed[a, b]
+        for (a, b), entry in unit.items()
+    }
+    # Between those cases p(U) is no projector. P ← 3P² − 2P³ pushes its eigenvalues towards 0 or 1.
     for _ in range(2):
-        square = product(along, along)
-        along = {k: 3 * square[k] - 2 * cubed for k, cubed in product(square, along).items()}
-    return coherence, along
+        squared = product(projector, projector)
+        cubed = product(squared, projector)
+        projector = {key: 3 * squared[key] - 2 * cubed[key] for key in cubed}
+    return projector

@@ -1,4 +1,8 @@
-"""Whatever a user passes as `diffusivity`, as a model."""
+"""Turns whatever a user passes as `diffusivity` into a `GridModel`.
+
+Built-in models already are one, and an array becomes an `Isotropic`. A function of the image, or
+a user's `Model`, is traced once and wrapped in a `_FunctionModel`.
+"""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -7,13 +11,12 @@ from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
 from fedjax._core.pytree import pytree, static
-from fedjax._core.types import Numbers, Unchecked
 from fedjax._equation.closure import Closure
 from fedjax._equation.operator import Operator
 from fedjax._models.custom import Model
 from fedjax._models.fields import Field, Isotropic, Linear
 from fedjax._models.internal_fields import InternalField
-from fedjax._models.model import GridModel
+from fedjax._models.model import ArrayType, GridModel
 from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
 
@@ -23,48 +26,60 @@ Diffusivity: TypeAlias = (
 
 
 def as_model(
-    diffusivity: Unchecked, grid: Grid, limit: float, u: Numbers, seen: Numbers
+    diffusivity: object,
+    grid: Grid,
+    max_diffusivity: float,
+    state_type: ArrayType,
+    image_type: ArrayType,
 ) -> GridModel:
-    """The checked model for `diffusivity`. The arguments are those of `GridModel.prepared`."""
-    if diffusivity is None:
-        return Linear()
-    if isinstance(diffusivity, GridModel):
-        return diffusivity.prepared(grid, limit, u, seen)
-    if isinstance(diffusivity, Model):
-        return as_model(diffusivity.diffusivity, grid, limit, u, seen)
-    if isinstance(diffusivity, str | type):
-        raise TypeError(
-            f"diffusivity must be a number, an array, a model or a function, got {diffusivity!r}. "
-            "Pass a model such as PeronaMalik(contrast, function='rational')."
-        )
-    if not callable(diffusivity):
-        field = Isotropic(checks.float_array("diffusivity", diffusivity, gaps=True))
-        return field.prepared(grid, limit, u, seen)
-    function = Closure.trace(
-        "diffusivity", lambda x: as_model(diffusivity(x), grid, limit, u, seen), seen
-    )
-    return _Computed(function, grid.layout.for_guide(seen.shape))
+    """The prepared model for `diffusivity`. `GridModel.prepared` explains the other arguments."""
+
+    def convert(value: object) -> GridModel:
+        if value is None:
+            return Linear()
+        # An `Adaptive` is both a `GridModel` and a `Model`, so this test must come first.
+        if isinstance(value, GridModel):
+            return value.prepared(grid, max_diffusivity, state_type, image_type)
+        if isinstance(value, Model):
+            return convert(value.diffusivity)
+        if isinstance(value, str | type):
+            raise TypeError(
+                f"diffusivity must be a number, an array, a model or a function, got {value!r}. "
+                "Pass a model such as PeronaMalik(contrast, function='rational')."
+            )
+        if callable(value):
+            # The function may return any kind of diffusivity, so its result is converted in turn.
+            build = Closure.trace("diffusivity", lambda image: convert(value(image)), image_type)
+            return _FunctionModel(build, grid.layout.for_guide(image_type.shape))
+        return convert(Isotropic(checks.float_array("diffusivity", value, gaps=True)))
+
+    return convert(diffusivity)
 
 
 @pytree
-class _Computed(GridModel):
-    """A function from the image, in the user's axis order, to a model."""
+class _FunctionModel(GridModel):
+    """A model that calls a function of the image for another model, and delegates to that.
 
-    function: Closure
-    layout: Layout = static()
+    `reach` and `radius` are needed before there is an image. They depend on no values, so they
+    can be asked of the function's abstract result: a model with types in place of its arrays.
+    """
+
+    function: Closure[GridModel]  # Takes the image in user order, and gives a prepared model.
+    image_layout: Layout = static()
 
     @property
     def reach(self) -> int | None:
-        return self.function.result.reach
+        return self.function.abstract_result.reach
 
-    def radius(self, grid: Grid, limit: float) -> float:
-        return self.function.result.radius(grid, limit)
+    def radius(self, grid: Grid, max_diffusivity: float) -> float:
+        return self.function.abstract_result.radius(grid, max_diffusivity)
 
-    def operator(self, image: Array, grid: Grid, limit: float) -> Operator:
-        return self._model(image, grid).operator(image, grid, limit)
+    def operator(self, image: Array, grid: Grid, max_diffusivity: float) -> Operator:
+        return self._model_for(image, grid).operator(image, grid, max_diffusivity)
 
-    def evaluate(self, image: Array, grid: Grid, limit: float) -> InternalField:
-        return self._model(image, grid).evaluate(image, grid, limit)
+    def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> InternalField:
+        return self._model_for(image, grid).evaluate(image, grid, max_diffusivity)
 
-    def _model(self, image: Array, grid: Grid) -> GridModel:
-        return self.function(self.layout.to_user(grid.packing.unpack(image)))
+    def _model_for(self, image: Array, grid: Grid) -> GridModel:
+        user_image = self.image_layout.to_user(grid.packing.unpack(image))
+        return self.function(user_image)

@@ -1,4 +1,8 @@
-"""The base class of a user's own model."""
+"""`fedjax.Model`, the public base class of a user's own model.
+
+Such a model knows nothing of grids or backends: it maps an image to a diffusivity, both in user
+order. `as_model` wraps that method in a `GridModel`. Built-in models derive from `Adaptive`.
+"""
 
 from typing import TYPE_CHECKING, Self
 
@@ -30,7 +34,9 @@ class Model:
     """
 
     def __new__(cls, *_: object, **__: object) -> Self:
-        register_by_attributes(cls)  # Not sooner, so that a decorator or Equinox may go first.
+        # A class can be registered as a pytree only once. Waiting for the first instance, rather
+        # than using `__init_subclass__`, lets a class decorator or Equinox register it instead.
+        register_by_attributes(cls)
         return super().__new__(cls)
 
     def diffusivity(self, image: Array) -> "ArrayLike | LinkWeights | Tensor":

@@ -1,4 +1,4 @@
-"""Tensor diffusion that smooths along edges, but not across them."""
+"""The edge-enhancing model: a diffusion tensor that smooths along edges, but not across them."""
 
 from typing import get_args
 
@@ -7,12 +7,12 @@ from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
 from fedjax._core.pytree import is_number, pytree, replaced, static, static_if
-from fedjax._core.types import Numbers
 from fedjax._models import conductance
 from fedjax._models.adaptive import Adaptive
 from fedjax._models.conductance import EdgeFunction
 from fedjax._models.internal_fields import OnTensors
-from fedjax._models.model import GridModel, checked_contrast, checked_width
+from fedjax._models.model import ArrayType, GridModel
+from fedjax._models.parameters import checked_contrast, checked_width
 from fedjax._models.structure import structure_tensor
 from fedjax._space.grid import Grid
 from fedjax._space.smoothing import gaussian
@@ -47,24 +47,34 @@ class EdgeEnhancing(Adaptive):
     stencil: StencilName = static(default="compact", kw_only=True)
 
     def __post_init__(self) -> None:
-        conductance.require_conductance(self.function)
+        conductance.require_edge_function(self.function)
         checks.require_choice("stencil", self.stencil, get_args(StencilName))
         self.__dict__.update(
             contrast=checked_contrast(self.contrast),
             presmooth=checked_width("presmooth", self.presmooth),
         )
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
-        return replaced(self, function=conductance.traced(self.function, grid, u))
+    def prepared(
+        self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
+    ) -> GridModel:
+        return replaced(self, function=conductance.prepared(self.function, grid, state_type))
 
-    def radius(self, grid: Grid, limit: float) -> float:
-        return max(conductance.bound(self.function, limit), 1.0) * tensor_radius(grid, self.stencil)
+    def radius(self, grid: Grid, max_diffusivity: float) -> float:
+        # The eigenvalues of D are g and 1.
+        largest_eigenvalue = max(conductance.upper_bound(self.function, max_diffusivity), 1.0)
+        return largest_eigenvalue * tensor_radius(grid, self.stencil)
 
-    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnTensors:
-        image = gaussian(grid.for_channels_of(image), image, self.presmooth)
-        structure = structure_tensor(image, grid, self.contrast, self.coupled, self.stencil)
-        # (1 − g) / r has a limit at 0; this floor reaches it to within rounding in D.
-        ratio = jnp.maximum(trace(structure), jnp.finfo(image.dtype).eps ** 0.5)
-        loss = 1 - conductance.conduct(self.function, ratio, grid, limit)
-        tensor = {(a, b): float(a == b) - loss * (j / ratio) for (a, b), j in structure.items()}
+    def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnTensors:
+        smoothed = gaussian(grid.for_channels_of(image), image, self.presmooth)
+        structure = structure_tensor(
+            smoothed, grid, self.contrast, coupled=self.coupled, stencil=self.stencil
+        )
+        # D = I − (1 − g(r)) J / r is 0/0 where the image is flat. As g(0) = 1, D tends to I there,
+        # and with this floor under r it gets there to within rounding.
+        ratio = jnp.maximum(trace(structure), jnp.finfo(smoothed.dtype).eps ** 0.5)
+        reduction = 1 - conductance.evaluate(self.function, ratio, grid, max_diffusivity)
+        tensor = {
+            (a, b): float(a == b) - reduction * (entry / ratio)
+            for (a, b), entry in structure.items()
+        }
         return OnTensors(tensor, self.stencil)

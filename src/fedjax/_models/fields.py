@@ -1,7 +1,12 @@
-"""Diffusivities given outright: a number per pixel, a number per link, or a tensor."""
+"""Models that do not read the image: a given number per pixel, number per link, or tensor.
+
+A user gives their arrays in user order. `prepared` converts them to internal order, and `evaluate`
+packs them. Their range is checked in both: `prepared` raises if the values are concrete, and
+`evaluate` guards traced ones, so that a sample with a bad value becomes NaN.
+"""
 
 import itertools
-from typing import TypeAlias, get_args
+from typing import TypeAlias, cast, get_args
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +15,9 @@ from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
 from fedjax._core.pytree import pytree, replaced, static
-from fedjax._core.types import Numbers, Offset
+from fedjax._core.types import AnyArray, Offset
 from fedjax._models.internal_fields import OnLinks, OnPixels, OnTensors
-from fedjax._models.model import GridModel
+from fedjax._models.model import OUT_OF_RANGE, ArrayType, GridModel
 from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
 from fedjax._space.tensor import Components, is_positive_definite, upper_triangle
@@ -20,51 +25,56 @@ from fedjax._space.tensor_stencils import StencilName, tensor_radius
 
 # Relative to max_diffusivity: how far rounding may push an eigenvalue out of its range.
 _TENSOR_SLACK = 1e-5
-OUT_OF_RANGE = "The diffusivity must lie in [0, max_diffusivity]."
 
 
-class _Field(GridModel):
+class _FixedField(GridModel):
+    """A diffusivity that is given as data, with values up to `max_diffusivity`."""
+
     @property
     def reads_image(self) -> bool:
         return False
 
-    def radius(self, grid: Grid, limit: float) -> float:
-        return limit * grid.radius()
+    def radius(self, grid: Grid, max_diffusivity: float) -> float:
+        return max_diffusivity * grid.radius()
 
 
 @pytree
-class Isotropic(_Field):
+class Isotropic(_FixedField):
     """One diffusivity for all pixels, or one for each."""
 
-    values: Numbers
+    values: AnyArray
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
+    def prepared(
+        self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
+    ) -> GridModel:
         g = grid.layout.to_internal(checks.numpy_if_local(self.values), "diffusivity")
-        checks.require_range("diffusivity", g, limit, where=grid.valid)
+        checks.require_range("diffusivity", g, max_diffusivity, where=grid.valid)
         return Isotropic(g)
 
-    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnPixels:
+    def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnPixels:
         g = grid.pack(self.values, image)
-        g = grid.zero_invalid(g) if g.size != 1 else g
-        return OnPixels(grid.guard(g, checks.in_range(g, limit), OUT_OF_RANGE))
+        if g.size != 1:  # Masking a single number would turn it into a whole image.
+            g = grid.zero_invalid(g)
+        return OnPixels(grid.guard(g, checks.in_range(g, max_diffusivity), OUT_OF_RANGE))
 
 
 @pytree
-class Linear(_Field):
-    """Diffusivity 1, whatever the limit."""
+class Linear(_FixedField):
+    """Diffusivity 1 everywhere, whatever `max_diffusivity` is: the model for `diffusivity=None`."""
 
-    def radius(self, grid: Grid, limit: float) -> float:
+    def radius(self, grid: Grid, max_diffusivity: float) -> float:
         return grid.radius()
 
-    def operator(self, image: Array, grid: Grid, limit: float) -> Stencil:
+    def operator(self, image: Array, grid: Grid, max_diffusivity: float) -> Stencil:
+        # A constant needs no averaging from the pixels onto the links.
         return Stencil.conducting(grid, dict.fromkeys(grid.axes, jnp.ones((), image.dtype)))
 
-    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnPixels:
+    def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnPixels:
         return OnPixels(jnp.ones((), image.dtype))
 
 
 @pytree
-class LinkWeights(_Field):
+class LinkWeights(_FixedField):
     """A diffusivity for each link between two pixels, as a network might predict it.
 
     (A u)[p] = Σ w (u[q] − u[p]) / |q − p|², summed over the links p–q. `weights[p][i]` belongs
@@ -90,6 +100,7 @@ class LinkWeights(_Field):
         self.__dict__.update(weights=checks.float_array("weights", self.weights, gaps=True))
 
     def _offsets(self, grid: Grid) -> tuple[Offset, ...]:
+        """The offset of the link for each entry along the last axis of `weights`."""
         shape = np.shape(self.weights)
         if shape[-1:] not in ((grid.ndim,), (grid.ndim**2,)):
             raise ValueError(
@@ -103,31 +114,34 @@ class LinkWeights(_Field):
         ]
         return (*grid.axes, *diagonals)[: shape[-1]]
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
+    def prepared(
+        self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
+    ) -> GridModel:
         offsets = self._offsets(grid)
-        weights = grid.layout.to_internal(
-            checks.numpy_if_local(self.weights), "weights", (len(offsets),)
-        )
+        given = checks.numpy_if_local(cast(AnyArray, self.weights))  # See `__post_init__`.
+        weights = grid.layout.to_internal(given, "weights", (len(offsets),))
         if checks.is_concrete((weights, grid.valid)):
             for i, offset in enumerate(offsets):
+                # Only open links count. Their mask must be concrete even inside a user's `jit`.
                 with jax.ensure_compile_time_eval():
                     is_open = grid.is_open(offset)
-                checks.require_range("diffusivity", weights[..., i], limit, where=is_open)
+                checks.require_range("diffusivity", weights[..., i], max_diffusivity, where=is_open)
         return replaced(self, weights=weights)
 
-    def radius(self, grid: Grid, limit: float) -> float:
-        return limit * grid.radius(self._offsets(grid))
+    def radius(self, grid: Grid, max_diffusivity: float) -> float:
+        return max_diffusivity * grid.radius(self._offsets(grid))
 
-    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnLinks:
-        links, weights = {}, jnp.asarray(self.weights)
+    def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnLinks:
+        weights = jnp.asarray(self.weights)
+        links = {}
         for i, offset in enumerate(self._offsets(grid)):
             w = jnp.where(grid.is_open(offset), grid.pack(weights[..., i], image), 0)
-            links[offset] = grid.guard(w, checks.in_range(w, limit), OUT_OF_RANGE)
+            links[offset] = grid.guard(w, checks.in_range(w, max_diffusivity), OUT_OF_RANGE)
         return OnLinks(links)
 
 
 @pytree
-class Tensor(_Field):
+class Tensor(_FixedField):
     """A diffusion tensor D for u' = div(D ∇u).
 
     Under a constant D, an impulse spreads to covariance 2 · time · D.
@@ -156,51 +170,69 @@ class Tensor(_Field):
         checks.require_choice("stencil", self.stencil, get_args(StencilName))
         self.__dict__.update(field=field)
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
-        field = grid.layout.to_internal(
-            checks.numpy_if_local(self.field), "field", (grid.ndim,) * 2
-        )
-        if not checks.is_concrete((field, grid.valid)):
-            return replaced(self, field=field)
-        with np.errstate(all="ignore"):
-            bad = ~_is_sound(field.astype(np.float64), limit)
-        bad = bad if grid.valid is None else bad & grid.valid
-        if bad.any():
-            culprit = np.broadcast_to(field, bad.shape + field.shape[-2:])[bad][0]
-            raise ValueError(
-                f"The tensor field holds {culprit.tolist()}, but each tensor must be symmetric and "
-                f"positive semidefinite, with eigenvalues up to max_diffusivity={limit:g}. "
-                "Build it as L @ L.T, and scale it down or raise max_diffusivity."
-            )
+    def prepared(
+        self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
+    ) -> GridModel:
+        given = checks.numpy_if_local(cast(AnyArray, self.field))  # See `__post_init__`.
+        field = grid.layout.to_internal(given, "field", (grid.ndim, grid.ndim))
+        if checks.is_concrete((field, grid.valid)):
+            _require_admissible(field, grid.valid, max_diffusivity)
         return replaced(self, field=field)
 
-    def radius(self, grid: Grid, limit: float) -> float:
-        return limit * tensor_radius(grid, self.stencil)
+    def radius(self, grid: Grid, max_diffusivity: float) -> float:
+        return max_diffusivity * tensor_radius(grid, self.stencil)
 
-    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnTensors:
+    def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnTensors:
         field = jnp.asarray(self.field, image.dtype)
-        ok = ~grid.packing.pack(~_is_sound(field, limit))
+        # Packing may add margins of zeros. Pack the failures, so that the margins pass.
+        failures = ~_is_admissible(field, max_diffusivity)
+        ok = ~grid.packing.pack(jnp.asarray(failures))
         message = "Each tensor must be symmetric, with eigenvalues in [0, max_diffusivity]."
         tensor = {
-            key: grid.zero_invalid(grid.pack(x, image)) for key, x in _components(field).items()
+            key: grid.zero_invalid(grid.pack(entry, image))
+            for key, entry in _symmetric_part(field).items()
         }
+        # NaN on the diagonal is enough to spoil the sample.
         for axis in range(grid.ndim):
             tensor[axis, axis] = grid.guard(tensor[axis, axis], ok, message)
         return OnTensors(tensor, self.stencil)
 
 
+# A diffusivity as users give and get it. A plain array has one value for each pixel.
 Field: TypeAlias = Array | LinkWeights | Tensor
 
 
-def _components(field: Numbers) -> Components:
+def _symmetric_part(field: AnyArray) -> Components:
+    """The upper triangle of (D + Dᵀ) / 2, for tensors D on the last two axes."""
     pairs = upper_triangle(field.shape[-1])
     return {(a, b): (field[..., a, b] + field[..., b, a]) / 2 for a, b in pairs}
 
 
-def _is_sound(field: Numbers, limit: float) -> Numbers:
-    ndim, tensor, slack = field.shape[-1], _components(field), _TENSOR_SLACK * limit
-    sound = is_positive_definite(tensor, ndim, 1, slack)
-    sound &= is_positive_definite(tensor, ndim, -1, limit + slack)
+def _is_admissible(field: AnyArray, max_diffusivity: float) -> AnyArray:
+    """Where D is symmetric with eigenvalues in [0, max_diffusivity], up to rounding."""
+    ndim = field.shape[-1]
+    tensor = _symmetric_part(field)
+    slack = _TENSOR_SLACK * max_diffusivity
+    # No eigenvalues are computed. They exceed −slack if D + slack · I is positive definite, and
+    # are below max_diffusivity + slack if −D + (max_diffusivity + slack) · I is.
+    admissible = is_positive_definite(tensor, ndim, 1, slack)
+    admissible &= is_positive_definite(tensor, ndim, -1, max_diffusivity + slack)
+    # The symmetric part is what gets used, so only a gross asymmetry is an error.
     for (a, b), entry in tensor.items():
-        sound &= abs(field[..., a, b] - entry) <= 100 * slack
-    return sound
+        admissible &= abs(field[..., a, b] - entry) <= 100 * slack
+    return admissible
+
+
+def _require_admissible(field: AnyArray, valid: AnyArray | None, max_diffusivity: float) -> None:
+    """Refuse a concrete field with a bad tensor at a valid pixel, and show the first."""
+    with np.errstate(all="ignore"):  # A bad tensor may hold NaN, or cause a division by zero.
+        bad = ~_is_admissible(field.astype(np.float64), max_diffusivity)
+    if valid is not None:
+        bad = bad & valid
+    if bad.any():
+        culprit = np.broadcast_to(field, bad.shape + field.shape[-2:])[bad][0]
+        raise ValueError(
+            f"The tensor field holds {culprit.tolist()}, but each tensor must be symmetric and "
+            f"positive semidefinite, with eigenvalues up to max_diffusivity={max_diffusivity:g}. "
+            "Build it as L @ L.T, and scale it down or raise max_diffusivity."
+        )

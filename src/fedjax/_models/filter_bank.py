@@ -1,28 +1,37 @@
-"""The model behind `FilterDiffusion`."""
+"""The model behind the `FilterDiffusion` layer, in which learned filters replace the gradient."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from fedjax._core import checks
 from fedjax._core.pytree import pytree, replaced, static
-from fedjax._core.types import Numbers
+from fedjax._core.types import AnyArray
 from fedjax._equation import guards
-from fedjax._models.fields import OUT_OF_RANGE
 from fedjax._models.internal_fields import OnFilters
-from fedjax._models.model import GridModel
+from fedjax._models.model import OUT_OF_RANGE, ArrayType, GridModel
 from fedjax._space.filter_bank import correlate
 from fedjax._space.grid import Grid
 
 
 @pytree
 class FilterBank(GridModel):
-    """Normalised filters, with a given diffusivity for each or else the rational one."""
+    """A = −Σₖ Kₖᵀ diag(gₖ) Kₖ, for linear filters Kₖ and diffusivities gₖ in [0, 1].
 
-    kernel: Array
+    gₖ is either `given`, or 1 / (1 + rₖ) with rₖ = (Kₖ u / λₖ)². It is zero wherever the filter's
+    window reaches beyond the domain, so nothing flows across a border or into an invalid pixel.
+
+    Attributes:
+        kernel: The filters, already normalised so that ‖Σₖ Kₖᵀ Kₖ‖ ≤ 1.
+        contrast: λ for each filter. It is needed unless g is `given`.
+        given: g, with the filters on its last axis.
+        coupled: Whether the channels share one g, from the sum of their r.
+    """
+
+    kernel: Float[Array, "*window filters"]
     contrast: Array | None = None
-    given: Array | None = None
+    given: AnyArray | None = None
     coupled: bool = static(default=False)
 
     @property
@@ -31,31 +40,37 @@ class FilterBank(GridModel):
 
     @property
     def reach(self) -> None:
-        return None
+        return None  # The filters are no stencil of links, and need unpacked arrays.
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
+    def prepared(
+        self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
+    ) -> GridModel:
         if self.given is None:
             return self
-        tail = self.kernel.shape[-1:]
-        g = grid.layout.to_internal(checks.numpy_if_local(self.given), "diffusivity", tail)
+        filter_axis = self.kernel.shape[-1:]
+        g = grid.layout.to_internal(checks.numpy_if_local(self.given), "diffusivity", filter_axis)
         if checks.is_concrete((g, grid.valid)):
+            # Only the values in use count. Their mask must be concrete even inside a user's `jit`.
             with jax.ensure_compile_time_eval():
-                whole = np.asarray(grid.whole_windows(len(self.kernel) // 2))
-            checks.require_range("diffusivity", g, 1.0, where=whole[..., None])
+                window_fits = np.asarray(grid.whole_windows(len(self.kernel) // 2))
+            checks.require_range("diffusivity", g, 1.0, where=window_fits[..., None])
         return replaced(self, given=g)
 
-    def radius(self, grid: Grid, limit: float) -> float:
-        return 1.0
+    def radius(self, grid: Grid, max_diffusivity: float) -> float:
+        return 1.0  # ρ(A) ≤ max g · ‖Σₖ Kₖᵀ Kₖ‖, and neither factor exceeds 1.
 
-    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnFilters:
+    def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnFilters:
         kernel = self.kernel.astype(image.dtype)
-        whole = grid.whole_windows(len(kernel) // 2)[..., None]
+        window_fits = grid.whole_windows(len(kernel) // 2)[..., None]
         if self.given is not None:
-            g = jnp.where(whole, jnp.asarray(self.given, image.dtype), 0)
+            g = jnp.where(window_fits, jnp.asarray(self.given, image.dtype), 0)
             g = guards.guard(g, checks.in_range(g, 1.0), OUT_OF_RANGE, grid.layout.batch_ndim)
             return OnFilters(kernel, g)
+
         contrast = jnp.asarray(self.contrast, image.dtype).reshape((1,) * image.ndim + (-1,))
-        ratio = jnp.square(correlate(image, kernel, grid.packing.periodic) / contrast)
-        if self.coupled or image.shape[grid.channel_axis] != grid.layout.channels:
+        responses = correlate(image, kernel, grid.packing.periodic)
+        ratio = jnp.square(responses / contrast)
+        guide_has_other_channels = image.shape[grid.channel_axis] != grid.layout.channels
+        if self.coupled or guide_has_other_channels:
             ratio = grid.channel_sum(ratio)
-        return OnFilters(kernel, jnp.where(whole, 1 / (1 + ratio), 0))
+        return OnFilters(kernel, jnp.where(window_fits, 1 / (1 + ratio), 0))

@@ -1,8 +1,13 @@
-"""A diffusivity as a model computes it, with its arrays in a grid's frame."""
+"""The four forms in which `GridModel.evaluate` can return a diffusivity.
+
+Each knows how to become an operator. Their arrays are packed like the image that the model was
+given, and broadcast against the state: a diffusivity that all channels share has one channel.
+`to_user_field` converts them to the public forms in fields.py.
+"""
 
 from typing import NamedTuple, TypeAlias
 
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from fedjax._core.types import Offset
 from fedjax._space.filter_bank import FilterOperator
@@ -13,6 +18,8 @@ from fedjax._space.tensor_stencils import StencilName, tensor_stencil
 
 
 class OnPixels(NamedTuple):
+    """A u = div(g ∇u), with one g for each pixel. A link takes the mean of its two ends."""
+
     g: Array
 
     def operator(self, grid: Grid) -> Stencil:
@@ -20,6 +27,8 @@ class OnPixels(NamedTuple):
 
 
 class OnLinks(NamedTuple):
+    """One g for each link: `g[offset][p]` belongs to the link from pixel p to p + offset."""
+
     g: dict[Offset, Array]
 
     def operator(self, grid: Grid) -> Stencil:
@@ -27,7 +36,9 @@ class OnLinks(NamedTuple):
 
 
 class OnTensors(NamedTuple):
-    entries: Components
+    """A u = div(D ∇u), with one symmetric tensor D for each pixel."""
+
+    entries: Components  # `entries[a, b]` is D[a, b], for a ≤ b.
     stencil: StencilName
 
     def operator(self, grid: Grid) -> Stencil:
@@ -35,8 +46,10 @@ class OnTensors(NamedTuple):
 
 
 class OnFilters(NamedTuple):
-    kernel: Array
-    g: Array
+    """A = −Σₖ Kₖᵀ diag(gₖ) Kₖ, with one g for each pixel and each linear filter Kₖ."""
+
+    kernel: Float[Array, "*window filters"]
+    g: Float[Array, "*pixels filters"]
 
     def operator(self, grid: Grid) -> FilterOperator:
         return FilterOperator(self.kernel, self.g, grid.packing.periodic)

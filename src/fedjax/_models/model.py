@@ -1,23 +1,42 @@
-"""What the core asks of every model of the diffusivity."""
+"""`GridModel`: the interface through which the rest of fedjax uses every model."""
 
-import jax.numpy as jnp
-import numpy as np
+from typing import TypeAlias
+
+import jax
+from jax.core import ShapedArray
 from jaxtyping import Array
 
-from fedjax._core import checks
-from fedjax._core.types import Function, Numbers
-from fedjax._equation import guards
 from fedjax._equation.operator import Operator
 from fedjax._models.internal_fields import InternalField
 from fedjax._space.grid import Grid
 
-_NAME_CHANNELS = "In a function, name the channels with channel_axis."
+# The shape, dtype and sharding of an array, without its values. `jax.typeof` returns the first
+# kind, and `jax.eval_shape` the second.
+ArrayType: TypeAlias = ShapedArray | jax.ShapeDtypeStruct
+
+# The message under `checkify` when a traced diffusivity turns out to be too large or negative.
+OUT_OF_RANGE = "The diffusivity must lie in [0, max_diffusivity]."
 
 
 class GridModel:
-    """Builds the operator A from an image. Subclasses are pytrees.
+    """A rule that builds the operator A from an image on a `Grid`.
 
-    `limit` is the user's `max_diffusivity`.
+    A subclass is a `@pytree` dataclass, so that `jit`, `vmap` and `grad` reach its numbers. It
+    must write `evaluate`. The defaults of the other methods suit a model that reads the image and
+    gives each pixel a diffusivity in [0, 1]. A model that reads the image and is offered to users
+    derives from `Adaptive`, which has a complete example.
+
+    One call of `diffuse` uses a model in three stages:
+
+    1. `prepared`, once, before anything is compiled. The later stages use the model it returns.
+    2. `reads_image`, `radius` and `reach` answer in plain Python values. They decide the number
+       of steps and the layout of arrays in memory, so they cannot depend on the model's leaves.
+    3. `operator`, and through it `evaluate`, run inside the compiled program. There the image and
+       every leaf of the model are traced. They may be traced several times, once for each backend.
+
+    Several methods take `max_diffusivity`: the user's promise that no diffusivity which they
+    supply exceeds it. A model whose formula has a bound of its own ignores it. Callers pass all
+    arguments by position, because subclasses outside fedjax give them other names.
     """
 
     @property
@@ -27,81 +46,65 @@ class GridModel:
 
     @property
     def reach(self) -> int | None:
-        """The most pixels that a link spans along an axis. None if A is no stencil."""
+        """The most pixels that a link of A spans along an axis, or None if A is no stencil.
+
+        A backend packs arrays with margins of this width. With None, it leaves them unpacked.
+        """
         return 1
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> "GridModel":
-        """Check what is concrete, and trace any function of the user's, before compiling.
+    def prepared(
+        self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
+    ) -> "GridModel":
+        """This model, checked against `grid` and ready to enter a compiled program.
 
-        `u` and `seen` are the types of the state and of the image that the model will read, in
-        the user's axis order. The result holds its arrays in the inner order.
+        Override it to do what is too early in the constructor and too late in `evaluate`:
+
+        - raise if the model does not fit the grid, or if a concrete array is out of range;
+        - convert arrays with a value for each pixel from user order to internal order;
+        - trace a function of the user's into a `Closure`.
+
+        Args:
+            state_type: The type of the array that is diffused, in user order.
+            image_type: The type of the image that the model reads, in user order. That is the
+                guide if there is one, and otherwise the state.
         """
         return self
 
-    def radius(self, grid: Grid, limit: float) -> float:
-        """A bound on ρ(A) for every image. It may depend on shapes, but not on values."""
+    def radius(self, grid: Grid, max_diffusivity: float) -> float:
+        """An upper bound on the spectral radius ρ(A), for every image and every value of a leaf.
+
+        The step sizes follow from τ_max = 2 / radius. A bound that is too low makes the diffusion
+        unstable without any error message; one that is too high only costs steps.
+
+        The default holds for diffusivities up to 1 on the links along the axes. For values up to
+        g, return `g * grid.radius()`. For tensors, use `tensor_radius`.
+        """
         return grid.radius()
 
-    def operator(self, image: Array, grid: Grid, limit: float) -> Operator:
-        """A for `image`, which is zero at invalid pixels."""
-        return self.evaluate(image, grid, limit).operator(grid)
+    def operator(self, image: Array, grid: Grid, max_diffusivity: float) -> Operator:
+        """The operator A for `image`. The arguments are those of `evaluate`.
 
-    def evaluate(self, image: Array, grid: Grid, limit: float) -> InternalField:
-        """The diffusivity for `image`."""
+        Override it only if no `InternalField` describes A, or if A can be built more cheaply. A
+        must be symmetric and negative semidefinite.
+        """
+        return self.evaluate(image, grid, max_diffusivity).operator(grid)
+
+    def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> InternalField:
+        """The diffusivity for `image`: an `OnPixels`, `OnLinks`, `OnTensors` or `OnFilters`.
+
+        Args:
+            image: The current state, or else the guide, which may have other channels. It is in
+                internal order, packed by `grid.packing`, and zero at invalid pixels. So its axes
+                are not the user's, and differ between backends: use only elementwise operations
+                and the methods of `grid`, such as `gradient` and `channel_sum`. Those serve every
+                border and mask. If `reads_image` is False, use nothing of it but its dtype.
+
+        Returns:
+            Arrays of the image's dtype that broadcast against the packed state.
+        """
         raise NotImplementedError
 
 
-Model = GridModel  # Models of users that override `operator` import it by this name.
-
-
-def checked_contrast(contrast: Numbers) -> Numbers:
-    """`contrast` as an array, refused unless it is one positive number or one per channel."""
-    array = checks.float_array("contrast", contrast)
-    if array.ndim > 1:
-        raise ValueError(
-            f"contrast has shape {array.shape}. Pass a number, or one for each channel; "
-            "batch with jax.vmap."
-        )
-    checks.require_range("contrast", array, positive=True)
-    return contrast if isinstance(contrast, float) else array
-
-
-def checked_width(name: str, width: Numbers) -> Numbers:
-    """A smoothing width: static if it is a number, and a leaf if it is a JAX array."""
-    if not hasattr(width, "aval") and not checks.is_traced(width):
-        return checks.number(name, width)
-    if np.ndim(width):
-        raise ValueError(f"{name} must be a single number, got shape {np.shape(width)}.")
-    checks.require_range(name, width)
-    return width
-
-
-def inverse_contrast(contrast: Numbers, grid: Grid, dtype: np.dtype) -> Array:
-    """1/λ, shaped to broadcast against the state."""
-    contrast = jnp.asarray(contrast, dtype)
-    checks.require_per_channel("contrast", contrast, grid.layout.channels, _NAME_CHANNELS)
-    ok = checks.in_range(contrast, positive=True)
-    contrast = guards.guard(contrast, ok, "contrast must be finite and positive.")
-    return grid.packing.pack(grid.layout.per_channel(1 / contrast))
-
-
-def over_contrast(
-    products: Function, image: Array, contrast: Numbers, grid: Grid, coupled: bool
-) -> list[Array]:
-    """`products(grid, image, 1/λ)`, each quadratic in 1/λ, summed over channels that share a model.
-
-    A guide with other channels than the state always has them summed.
-    """
-    scale, own = inverse_contrast(contrast, grid, image.dtype), grid.for_channels_of(image)
-    image = grid.materialize(image)
-    if image.shape[grid.channel_axis] == grid.layout.channels:
-        scale = jnp.broadcast_arrays(scale, image)[0]  # Then its gradient takes a single sum.
-        return (
-            own.sum_over_channels(products, image, scale)
-            if coupled
-            else products(own, image, scale)
-        )
-    largest = scale.max(keepdims=True)
-    return [
-        term * (scale / largest) ** 2 for term in own.sum_over_channels(products, image, largest)
-    ]
+# A released manual has users subclass `fedjax._models.model.Model`, and override `operator` and
+# `radius`. This is not `fedjax.Model`, which is in custom.py.
+Model = GridModel

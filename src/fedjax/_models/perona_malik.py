@@ -1,4 +1,4 @@
-"""Isotropic diffusion that stops at edges."""
+"""The Perona-Malik model: isotropic diffusion that slows down where the image has edges."""
 
 from typing import Literal
 
@@ -8,17 +8,13 @@ from jaxtyping import Array, ArrayLike
 from fedjax._core import checks
 from fedjax._core.arrays import sum_of
 from fedjax._core.pytree import is_number, pytree, replaced, static, static_if
-from fedjax._core.types import Numbers
 from fedjax._models import conductance
 from fedjax._models.adaptive import Adaptive
 from fedjax._models.conductance import EdgeFunction
+from fedjax._models.contrast import terms_over_contrast
 from fedjax._models.internal_fields import OnLinks, OnPixels
-from fedjax._models.model import (
-    GridModel,
-    checked_contrast,
-    checked_width,
-    over_contrast,
-)
+from fedjax._models.model import ArrayType, GridModel
+from fedjax._models.parameters import checked_contrast, checked_width
 from fedjax._space.grid import Grid
 from fedjax._space.smoothing import gaussian
 
@@ -59,30 +55,38 @@ class PeronaMalik(Adaptive):
     coupled: bool = static(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
-        conductance.require_conductance(self.function)
+        conductance.require_edge_function(self.function)
         checks.require_choice("gradient", self.gradient, ("magnitude", "directional"))
         self.__dict__.update(
             contrast=checked_contrast(self.contrast),
             presmooth=checked_width("presmooth", self.presmooth),
         )
 
-    def prepared(self, grid: Grid, limit: float, u: Numbers, seen: Numbers) -> GridModel:
-        return replaced(self, function=conductance.traced(self.function, grid, u))
+    def prepared(
+        self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
+    ) -> GridModel:
+        return replaced(self, function=conductance.prepared(self.function, grid, state_type))
 
-    def radius(self, grid: Grid, limit: float) -> float:
-        return conductance.bound(self.function, limit) * grid.radius()
+    def radius(self, grid: Grid, max_diffusivity: float) -> float:
+        return conductance.upper_bound(self.function, max_diffusivity) * grid.radius()
 
-    def evaluate(self, image: Array, grid: Grid, limit: float) -> OnPixels | OnLinks:
-        def ratios(grid: Grid, image: Array, scale: Array) -> list[Array]:
-            if self.gradient == "directional":
-                return [jnp.square(scale * slope) for slope in grid.slopes(image)]
-            return [sum_of([jnp.square(scale * slope) for slope in grid.gradient(image)])]
-
-        image = gaussian(grid.for_channels_of(image), image, self.presmooth)
-        g = [
-            conductance.conduct(self.function, ratio, grid, limit)
-            for ratio in over_contrast(ratios, image, self.contrast, grid, self.coupled)
-        ]
-        if self.gradient == "magnitude":
-            return OnPixels(g[0])
+    def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnPixels | OnLinks:
+        smoothed = gaussian(grid.for_channels_of(image), image, self.presmooth)
+        on_pixels = self.gradient == "magnitude"
+        terms = _ratio_on_pixels if on_pixels else _ratios_on_links
+        ratios = terms_over_contrast(terms, smoothed, self.contrast, grid, coupled=self.coupled)
+        g = [conductance.evaluate(self.function, r, grid, max_diffusivity) for r in ratios]
+        if on_pixels:
+            (pixel_g,) = g
+            return OnPixels(pixel_g)
         return OnLinks(dict(zip(grid.axes, g, strict=True)))
+
+
+def _ratio_on_pixels(grid: Grid, image: Array, scale: Array) -> list[Array]:
+    """The one term r = |∇u|² / λ², from central differences. `scale` is 1/λ."""
+    return [sum_of([jnp.square(scale * slope) for slope in grid.gradient(image)])]
+
+
+def _ratios_on_links(grid: Grid, image: Array, scale: Array) -> list[Array]:
+    """For each axis, r = (∂u / λ)² from the difference across each link. `scale` is 1/λ."""
+    return [jnp.square(scale * slope) for slope in grid.slopes(image)]

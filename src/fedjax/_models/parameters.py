@@ -1,0 +1,39 @@
+"""Checks of the parameters that several models share, for use in `__post_init__`.
+
+They raise on a bad concrete value. A traced value has only its shape checked here, and its range
+is guarded where the model uses it.
+"""
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from fedjax._core import checks
+from fedjax._core.types import AnyArray
+
+
+def checked_contrast(contrast: ArrayLike) -> float | AnyArray:
+    """`contrast` as a float or an array: one positive number, or one for each channel."""
+    array = checks.float_array("contrast", contrast)
+    if array.ndim > 1:
+        raise ValueError(
+            f"contrast has shape {array.shape}. Pass a number, or one for each channel; "
+            "batch with jax.vmap."
+        )
+    checks.require_range("contrast", array, positive=True)
+    # A Python float stays one, so that it keeps all its digits for an image in float64.
+    return contrast if isinstance(contrast, float) else array
+
+
+def checked_width(name: str, width: ArrayLike) -> ArrayLike:
+    """The width of a Gaussian: a JAX array as it is, and anything else as a Python float.
+
+    In a field declared with `static_if(is_number)`, the array is then a leaf, which can be
+    learned. The float is static, so the Gaussian's kernel can be as short as that width allows.
+    """
+    is_from_jax = hasattr(width, "aval") or checks.is_traced(width)
+    if not is_from_jax:
+        return checks.number(name, width)
+    if np.ndim(width):
+        raise ValueError(f"{name} must be a single number, got shape {np.shape(width)}.")
+    checks.require_range(name, width)
+    return width
