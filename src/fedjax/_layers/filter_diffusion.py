@@ -1,4 +1,9 @@
-"""The filter-bank layer, without Flax."""
+"""The core of `FilterDiffusion`: u' = −Σₖ Kₖᵀ (gₖ · Kₖ u), with learned filters Kₖ.
+
+The parameter `kernel` holds the raw filters, of shape (*window, filters). They are normalised on
+each call, so that the spectral radius is at most 1 whatever their weights. The diffusivities gₖ
+come from a learned contrast for each filter, or from a predictor that reads the responses Kₖ u.
+"""
 
 import dataclasses
 import functools
@@ -7,96 +12,131 @@ from collections.abc import Collection
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from fedjax._backend.sharding import with_auto_sharding
 from fedjax._core import checks
-from fedjax._core.types import Numbers, Unchecked
-from fedjax._layers.frozen import warn_of_hidden_modules
-from fedjax._layers.learned import Learned, Parameters, unit_interval
-from fedjax._layers.settings import Call, Purify, Settings, warn_of_pairing
+from fedjax._core.types import AnyArray
+from fedjax._layers.call import Call
+from fedjax._layers.grid import warn_of_ambiguous_guide
+from fedjax._layers.learned import (
+    InitialParameters,
+    LearnedNumber,
+    Parameters,
+    clip_to_unit_interval,
+)
+from fedjax._layers.purify import Purify
+from fedjax._layers.settings import require_freezable
+from fedjax._layers.stepping import TimedGridCore
+from fedjax._layers.untrained import warn_of_hidden_modules
+from fedjax._models.computed import Diffusivity
 from fedjax._models.filter_bank import FilterBank
 from fedjax._problem.problem import Problem
 from fedjax._space.filter_bank import correlate, cosine_filters, normalised
 from fedjax._space.grid import Grid
 
+_CONTRAST = LearnedNumber("contrast")
 # Between the responses of 5×5 filters to noise in a photograph and to unit-variance features.
-_CONTRAST = 0.05
+_INITIAL_CONTRAST = 0.05
 
 
-@dataclasses.dataclass(frozen=True)
-class FilterLayer:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FilterDiffusionCore(TimedGridCore):
     """Everything about a `FilterDiffusion` but its parameters."""
 
-    settings: Settings
     filters: int | None
     kernel_size: int
-    predictor: Unchecked
+    predictor: Diffusivity  # The layer's `diffusivity`: from the responses to g.
     coupled: bool | None
 
     def __post_init__(self) -> None:
         size = checks.whole_number("kernel_size", self.kernel_size, 3)
         if size % 2 == 0:
             raise ValueError(f"kernel_size must be odd, got {size}. Pass {size + 1}.")
-        if self.settings.ndim > 3:
-            raise ValueError(f"ndim must be 1, 2 or 3 for a filter bank, got {self.settings.ndim}.")
-        filters = size**self.settings.ndim - 1 if self.filters is None else self.filters
+        if self.grid.ndim > 3:
+            raise ValueError(f"ndim must be 1, 2 or 3 for a filter bank, got {self.grid.ndim}.")
+        # By default, as many as span the patterns of zero mean.
+        filters = size**self.grid.ndim - 1 if self.filters is None else self.filters
         self.__dict__.update(filters=checks.whole_number("filters", filters, 1))
 
     def check(self, modules: Collection[str]) -> None:
-        self.settings.allow_frozen("contrast", "diffusivity")
-        if "diffusivity" not in (*modules, *self.settings.frozen):
+        require_freezable(self.timing.frozen, ["contrast", "diffusivity", "time"])
+        if "diffusivity" not in (*modules, *self.timing.frozen):
             warn_of_hidden_modules("diffusivity", self.predictor)
 
-    def initial(self, features: int) -> dict[str, Numbers]:
-        filters = self.filters or 0
-        cosines = cosine_filters(self.kernel_size, self.settings.ndim)
-        # Filters beyond the basis start as fixed random mixtures of it.
-        count = cosines.shape[-1]
-        mixing = np.random.default_rng(0).normal(0, count**-0.5, (count, filters))
-        kernel = np.concatenate([cosines, cosines @ mixing], -1)[..., :filters]
-        values = {"kernel": kernel, **self.settings.initial(features)}
-        if self.predictor is None and "contrast" not in self.settings.frozen:
-            values[Learned("contrast").key] = np.full(filters, np.log(_CONTRAST))
-        return values
+    def initial_parameters(self, features: int) -> InitialParameters:
+        assert self.filters is not None  # `__post_init__` has filled it in.
+        parameters: InitialParameters = {
+            "kernel": _initial_kernel(self.kernel_size, self.grid.ndim, self.filters),
+            **self.timing.initial_parameters(features),
+        }
+        if self.predictor is None and "contrast" not in self.timing.frozen:
+            parameters[_CONTRAST.parameter_name] = np.full(self.filters, np.log(_INITIAL_CONTRAST))
+        return parameters
 
-    def contrast(self, parameters: Parameters) -> Numbers | None:
+    def contrast(self, parameters: Parameters) -> AnyArray | None:
         if self.predictor is not None:
             return None
-        frozen = "contrast" in self.settings.frozen
-        return np.asarray(_CONTRAST) if frozen else Learned("contrast").value(parameters)
+        if "contrast" in self.timing.frozen:
+            return np.asarray(_INITIAL_CONTRAST)
+        return _CONTRAST.value(parameters)
 
-    def responses(self, parameters: Parameters, x: Unchecked, valid: Unchecked) -> Array:
-        x, grid = self.settings.domain(Call(x, valid=valid), None, self.kernel_size)
+    def responses(self, parameters: Parameters, x: ArrayLike, valid: ArrayLike | None) -> Array:
+        """Kₖ x, of shape (*batch, *spatial, features * filters)."""
+        x, grid = self.grid.input_and_grid(x, valid, features=None, kernel_size=self.kernel_size)
         return _responses(parameters["kernel"], x, grid)
 
     def pose(
         self, parameters: Parameters, call: Call, features: int | None, purify: Purify
-    ) -> tuple[Numbers, Problem]:
-        x, problem = self.settings.pose(call, features, self.kernel_size)
+    ) -> tuple[AnyArray, Problem]:
+        x, problem = self.grid.pose(call, features, self.kernel_size)
         kernel = _normalised(parameters["kernel"], problem.dtype)
+        diffusivity = self.predictor if call.diffusivity is None else call.diffusivity
 
-        def bank(g: Numbers) -> FilterBank:
-            features, filters = x.shape[-1], kernel.shape[-1]
-            if g.ndim > 1 and g.shape[-1] == features * filters:
-                g = g.reshape(*g.shape[:-1], features, filters)
-            return FilterBank(kernel, given=g)
+        def bank_with(g: AnyArray) -> FilterBank:
+            """The filters with `g`, whose last axis has `filters` or `features * filters`."""
+            channels, filters = x.shape[-1], kernel.shape[-1]
+            if g.ndim > 1 and g.shape[-1] == channels * filters:
+                g = g.reshape(*g.shape[:-1], channels, filters)
+            return FilterBank(kernel, given=g)  # type: ignore[arg-type]  # NumPy will do.
 
         def responses(image: Array) -> Array:
-            grid = problem.grid.for_channels_of(problem.seen.to_internal(image))
-            grid = Grid.of(problem.seen, grid.spacing, grid.packing.periodic, grid.valid)
-            return _responses(parameters["kernel"], image, grid)
+            return _responses(parameters["kernel"], image, _grid_of(image, problem))
 
-        given = self.predictor if call.diffusivity is None else call.diffusivity
-        if callable(given):
-            predict = purify(given, lambda: given(responses(problem.first_image(x))))
-            return x, problem.modelled(lambda u: bank(unit_interval(predict(responses(u)))), x)
-        if given is not None:
-            return x, problem.modelled(bank(checks.float_array("diffusivity", given, gaps=True)), x)
-        if self.coupled is None:
-            warn_of_pairing(problem, "coupled=True or False")
-        model = FilterBank(kernel, self.contrast(parameters), coupled=bool(self.coupled))
-        return x, problem.modelled(model, x)
+        if callable(diffusivity):
+            predict = purify(
+                diffusivity, first_call=lambda: diffusivity(responses(problem.first_image(x)))
+            )
+
+            def predicted_bank(image: Array) -> FilterBank:
+                # A predictor of this layer returns an array, and JAX refuses anything else.
+                return bank_with(clip_to_unit_interval(predict(responses(image))))  # type: ignore[arg-type]
+
+            return x, problem.modelled(predicted_bank, x)
+
+        if diffusivity is not None:
+            bank = bank_with(checks.float_array("diffusivity", diffusivity, gaps=True))
+        else:
+            if self.coupled is None:
+                warn_of_ambiguous_guide(problem, "coupled=True or False")
+            contrast, coupled = self.contrast(parameters), bool(self.coupled)
+            bank = FilterBank(kernel, contrast, coupled=coupled)  # type: ignore[arg-type]
+        return x, problem.modelled(bank, x)
+
+
+def _initial_kernel(size: int, ndim: int, filters: int) -> np.ndarray:
+    """The cosine basis. Any filters beyond it start as fixed random mixtures of it."""
+    cosines = cosine_filters(size, ndim)
+    basis_size = cosines.shape[-1]
+    mixing = np.random.default_rng(0).normal(0, basis_size**-0.5, (basis_size, filters))
+    return np.concatenate([cosines, cosines @ mixing], -1)[..., :filters]
+
+
+def _grid_of(image: Array, problem: Problem) -> Grid:
+    """The problem's grid for the `image` that its model reads: a guide may have other channels."""
+    layout = problem.seen
+    grid = problem.grid.for_channels_of(layout.to_internal(image))
+    return Grid.of(layout, grid.spacing, grid.packing.periodic, grid.valid)
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
@@ -106,11 +146,14 @@ def _normalised(kernel: Array, dtype: np.dtype) -> Array:
 
 @jax.jit
 def _responses(kernel: Array, x: Array, grid: Grid) -> Array:
+    """Kₖ x in user order, for the raw `kernel`. Zero where a window leaves the domain."""
+
     def run(kernel: Array, x: Array, grid: Grid) -> Array:
         layout, dtype = grid.layout, checks.working_dtype(x.dtype)
         image = grid.internal_state(x.astype(dtype))
         responses = correlate(image, normalised(kernel.astype(dtype)), grid.packing.periodic)
         responses = jnp.where(grid.whole_windows(len(kernel) // 2)[..., None], responses, 0)
+        # From (*batch, features, *spatial, filters) to (*batch, *spatial, features * filters).
         responses = jnp.moveaxis(layout.without_ghost_cells(responses), layout.batch_ndim, -2)
         return responses.reshape(*responses.shape[:-2], -1)
 

@@ -1,60 +1,78 @@
-"""Between a layer's parameters, which may be any numbers, and values in their stable ranges."""
+"""Converts between a layer's parameters and the values that they stand for.
+
+An optimiser may move a parameter anywhere, but a contrast must stay positive, and a time below the
+bound from which the number of steps was chosen. So a layer stores a logarithm or a logit, and
+every parameter, even NaN or infinity, maps to a value for which diffusion is stable.
+"""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
-from fedjax._core.types import Numbers
+from fedjax._core.types import AnyArray
 
-Parameters = Mapping[str, Array]
+# A layer's own parameters by name, without those of its submodules.
+Parameters: TypeAlias = Mapping[str, Array]
+# What they start as. These stay in NumPy where they can, so that computing them compiles nothing.
+InitialParameters: TypeAlias = dict[str, AnyArray]
 
 # Keeps 1/contrast² and its derivative within float32.
 _MAX_LOGARITHM = 20.0
 
 
-class Learned(NamedTuple):
-    """A positive value, which lies below `bound` if there is one."""
+class LearnedNumber(NamedTuple):
+    """A positive number, or array of them, that a layer learns.
+
+    Without a bound, value = exp(p), and the parameter p is called `log_<name>`.
+    With one, value = bound · sigmoid(p), and p is called `<name>_logit`.
+    """
 
     name: str
     bound: float | None = None
 
     @property
-    def key(self) -> str:
+    def parameter_name(self) -> str:
         return f"log_{self.name}" if self.bound is None else f"{self.name}_logit"
 
-    def parameter(self, value: Numbers, remedy: str) -> Numbers:
-        """The parameter that stands for `value`."""
-        xp, bound = jnp if checks.is_traced(value) else np, self.bound or np.inf
-        value = xp.asarray(value, None if xp is jnp else float)
-        if xp is np and not np.all((value > 0) & (value < bound)):
+    def to_parameter(self, value: ArrayLike, remedy: str) -> AnyArray:
+        """The parameter that stands for `value`. If there is none, the error ends in `remedy`."""
+        bound = self.bound or np.inf
+        if checks.is_traced(value):
+            traced = jnp.asarray(value)
+            return jnp.log(traced if self.bound is None else traced / (bound - traced))
+        concrete = np.asarray(value, float)
+        if not np.all((concrete > 0) & (concrete < bound)):
             raise ValueError(
                 f"A learned {self.name} must start strictly between 0 and {bound:g}, "
-                f"got {value}. {remedy}"
+                f"got {concrete}. {remedy}"
             )
-        return xp.log(value if self.bound is None else value / (bound - value))
+        return np.log(concrete if self.bound is None else concrete / (bound - concrete))
 
     def value(self, parameters: Parameters) -> Array:
-        parameter = _tamed(parameters[self.key])
+        """The inverse of `to_parameter`, for this number's entry in `parameters`."""
+        parameter = _finite(parameters[self.parameter_name])
         if self.bound is None:
             return jnp.exp(jnp.clip(parameter, -_MAX_LOGARITHM, _MAX_LOGARITHM))
         return self.bound * jax.nn.sigmoid(parameter)
 
 
-def for_each(name: str, parameter: Numbers, count: int) -> Numbers:
-    """One number, or `count` of them, as `count` of them."""
-    checks.require_per_channel(name, parameter, count)
-    return (jnp if checks.is_traced(parameter) else np).broadcast_to(parameter, (count,))
+def per_feature(name: str, values: AnyArray, features: int) -> AnyArray:
+    """One number, or one for each feature, as an array of shape (features,)."""
+    checks.require_per_channel(name, values, features)
+    xp = jnp if checks.is_traced(values) else np
+    return xp.broadcast_to(values, (features,))
 
 
-def _tamed(parameter: Array) -> Array:
-    return jnp.nan_to_num(parameter.astype(checks.working_dtype(parameter.dtype)))
+def clip_to_unit_interval(values: ArrayLike) -> Array:
+    """A network's output, forced into [0, 1]. NaN becomes 0."""
+    return jnp.clip(_finite(jnp.asarray(values)), 0, 1)
 
 
-def unit_interval(values: Numbers) -> Array:
-    """A network's output, forced into [0, 1]."""
-    return jnp.clip(_tamed(jnp.asarray(values)), 0, 1)
+def _finite(array: Array) -> Array:
+    """`array` in at least single precision, without NaN or infinity."""
+    return jnp.nan_to_num(array.astype(checks.working_dtype(array.dtype)))

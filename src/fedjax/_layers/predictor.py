@@ -1,20 +1,24 @@
-"""A small convolutional network that predicts a diffusivity, without Flax."""
+"""The core of `ConvPredictor`: a small convolutional network that predicts a diffusivity.
+
+Its last step maps any numbers to a stable diffusivity: a sigmoid for pixels and links, and
+`_bounded_tensor` for tensors.
+"""
 
 import dataclasses
 import functools
 import itertools
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float
 
 from fedjax._backend.sharding import with_auto_sharding
 from fedjax._core import checks
-from fedjax._core.types import Function, Numbers, Unchecked
+from fedjax._layers.grid import checked_input
 from fedjax._layers.learned import Parameters
-from fedjax._layers.settings import checked_input
+from fedjax._layers.settings import Settings
 from fedjax._models.fields import Field, LinkWeights, Tensor
 from fedjax._space.tensor_stencils import StencilName
 
@@ -24,8 +28,15 @@ Output = Literal["scalar", "links", "tensor"]
 _MAX_FACTOR = 10.0
 
 
-@dataclasses.dataclass(frozen=True)
-class Network:
+class ParameterSpec(NamedTuple):
+    """How a wrapper draws one parameter: `initializer(key, shape, dtype)`."""
+
+    initializer: jax.nn.initializers.Initializer
+    shape: tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ConvPredictorCore(Settings):
     """Everything about a `ConvPredictor` but its parameters."""
 
     ndim: int
@@ -42,24 +53,24 @@ class Network:
         if self.stencil != "compact" and self.output != "tensor":
             raise ValueError(f"stencil={self.stencil!r} is for tensors. Pass output='tensor' too.")
 
-    def initializers(self, features: int) -> dict[str, tuple[Function, tuple[int, ...]]]:
-        """Each parameter's initializer and shape."""
+    def parameter_specs(self, features: int) -> dict[str, ParameterSpec]:
+        """A kernel and a bias for each of the `depth + 1` convolutions."""
+        inputs = checks.whole_number("features", features, 1)
+        # A pixel has ndim² links with the diagonals, and a tensor has as many entries.
         outputs = 1 if self.output == "scalar" else self.ndim**2
-        widths = [
-            checks.whole_number("features", features, 1),
-            *[self.hidden] * self.depth,
-            outputs,
-        ]
-        entries: dict[str, tuple[Function, tuple[int, ...]]] = {}
-        for index, pair in enumerate(itertools.pairwise(widths)):
+        widths = [inputs, *[self.hidden] * self.depth, outputs]
+        window = (3,) * self.ndim
+        specs = {}
+        for index, (width_in, width_out) in enumerate(itertools.pairwise(widths)):
             # A small last layer starts the diffusivity near 1/2, where it learns fastest.
             scale = 2.0 if index < self.depth else 0.1
-            kernel = jax.nn.initializers.variance_scaling(scale, "fan_in", "normal")
-            entries[f"kernel_{index}"] = kernel, (3,) * self.ndim + pair
-            entries[f"bias_{index}"] = jax.nn.initializers.zeros, pair[1:]
-        return entries
+            normal = jax.nn.initializers.variance_scaling(scale, "fan_in", "normal")
+            specs[f"kernel_{index}"] = ParameterSpec(normal, (*window, width_in, width_out))
+            specs[f"bias_{index}"] = ParameterSpec(jax.nn.initializers.zeros, (width_out,))
+        return specs
 
-    def apply(self, parameters: Parameters, x: Unchecked, features: int | None = None) -> Field:
+    def apply(self, parameters: Parameters, x: ArrayLike, features: int | None = None) -> Field:
+        """The diffusivity for `x`, whose last axis must have length `features` if that is given."""
         values = _predict(self, dict(parameters), checked_input(x, self.ndim, features))
         if self.output == "tensor":
             field = values.reshape(*values.shape[:-1], self.ndim, self.ndim)
@@ -68,39 +79,52 @@ class Network:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _predict(network: Network, parameters: Parameters, x: Array) -> Array:
+def _predict(core: ConvPredictorCore, parameters: Parameters, x: Array) -> Array:
+    """The diffusivity's values, flat along the last axis."""
+
     def run(parameters: Parameters, x: Array) -> Array:
-        y = x.reshape(-1, *x.shape[-network.ndim - 1 :]).astype(checks.working_dtype(x.dtype))
-        for index in range(network.depth + 1):
-            kernel, bias = (parameters[f"{name}_{index}"] for name in ("kernel", "bias"))
-            y = _convolved(jax.nn.silu(y) if index else y, kernel.astype(y.dtype))
+        sample_shape = x.shape[-core.ndim - 1 :]
+        y = x.reshape(-1, *sample_shape).astype(checks.working_dtype(x.dtype))
+        for index in range(core.depth + 1):
+            kernel, bias = parameters[f"kernel_{index}"], parameters[f"bias_{index}"]
+            if index > 0:
+                y = jax.nn.silu(y)
+            y = _convolve(y, kernel.astype(y.dtype))
             y += bias.astype(y.dtype).reshape((1,) * (y.ndim - 1) + (-1,))
         y = jnp.nan_to_num(y.reshape(*x.shape[:-1], -1))
-        return _tensor(y, network.ndim) if network.output == "tensor" else jax.nn.sigmoid(y)
+        return _bounded_tensor(y, core.ndim) if core.output == "tensor" else jax.nn.sigmoid(y)
 
     return with_auto_sharding(run, parameters, x, like=x)
 
 
-def _convolved(x: Array, kernel: Array) -> Array:
-    spatial = range(1, x.ndim - 1)
-    data = (0, x.ndim - 1, *spatial)
-    axes = lax.ConvDimensionNumbers(data, (x.ndim - 1, x.ndim - 2, *range(len(spatial))), data)
+def _convolve(
+    x: Float[Array, "batch *spatial inputs"], kernel: Float[Array, "*window inputs outputs"]
+) -> Float[Array, "batch *spatial outputs"]:
+    ndim = x.ndim - 2
+    data_axes = (0, ndim + 1, *range(1, ndim + 1))  # Batch, features, spatial.
+    kernel_axes = (ndim + 1, ndim, *range(ndim))  # Outputs, inputs, window.
+    axes = lax.ConvDimensionNumbers(lhs_spec=data_axes, rhs_spec=kernel_axes, out_spec=data_axes)
     return lax.conv_general_dilated(
-        x, kernel, [1] * len(spatial), "SAME", dimension_numbers=axes, precision="highest"
+        x, kernel, [1] * ndim, "SAME", dimension_numbers=axes, precision="highest"
     )
 
 
-def _tensor(values: Array, ndim: int) -> Array:
-    """D = I − (I + L Lᵀ)⁻¹, flat, where L = I + `values`. Its eigenvalues lie in [0, 1).
+def _bounded_tensor(values: Array, ndim: int) -> Array:
+    """D = I − (I + L Lᵀ)⁻¹, where L = I + `values`. Both are flat along the last axis.
 
-    The Sherman-Morrison formula adds one outer product for each column of L.
+    L Lᵀ has eigenvalues s ≥ 0, so D has s / (1 + s), which lie in [0, 1).
+
+    No matrix is inverted. L Lᵀ is the sum of c cᵀ over the columns c of L, so start from D = 0
+    and add one column at a time, by the Sherman-Morrison formula:
+
+        w = (I − D) c,    D ← D + w wᵀ / (1 + wᵀ c).
     """
     entries = jnp.unstack(_MAX_FACTOR * jnp.tanh(values / _MAX_FACTOR), axis=-1)
     axes = range(ndim)
-    tensor: dict[tuple[int, int], Numbers] = dict.fromkeys(itertools.product(axes, axes), 0.0)
+    tensor: dict[tuple[int, int], Array | float] = dict.fromkeys(itertools.product(axes, axes), 0.0)
     for k in axes:
-        column = [entries[a * ndim + k] + float(a == k) for a in axes]
-        rest = [column[a] - sum(tensor[a, b] * column[b] for b in axes) for a in axes]
-        size = 1 + sum(rest[a] * column[a] for a in axes)
-        tensor = {(a, b): entry + rest[a] * rest[b] / size for (a, b), entry in tensor.items()}
+        c = [entries[a * ndim + k] + float(a == k) for a in axes]
+        w = [c[a] - sum(tensor[a, b] * c[b] for b in axes) for a in axes]
+        denominator = 1 + sum(w[a] * c[a] for a in axes)
+        tensor = {(a, b): entry + w[a] * w[b] / denominator for (a, b), entry in tensor.items()}
     return jnp.stack(list(tensor.values()), -1)

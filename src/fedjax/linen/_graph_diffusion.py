@@ -1,4 +1,4 @@
-"""The diffusion layer on graphs for Linen."""
+"""`GraphDiffusion` for Linen: a wrapper around `GraphDiffusionCore`."""
 
 from collections.abc import Callable
 
@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._layers.graph_diffusion import GraphSettings, checked_features, weighted
+from fedjax._layers.graph_diffusion import GraphDiffusionCore, checked_node_features, reweighted
 from fedjax._space.graph import GraphLaplacian
-from fedjax.linen._shared import created
+from fedjax.linen._shared import declare_parameters, existing_parameters
 
 
 class GraphDiffusion(nn.Module):
@@ -31,18 +31,21 @@ class GraphDiffusion(nn.Module):
         self, x: ArrayLike, graph: GraphLaplacian, *, time: ArrayLike | None = None
     ) -> Array:
         """Diffuse `x`, of shape (*batch, nodes, features), as NNX's layer does."""
-        features, settings = checked_features(x, graph, None), GraphSettings.of(self)
-        parameters = created(self, settings.initial(features.shape[-1]), self.param_dtype)
-        return settings.run(parameters, features, self.current_graph(features, graph), time)
+        x = checked_node_features(x, graph, features=None)
+        core = GraphDiffusionCore.from_module(self)
+        initial = core.initial_parameters(features=x.shape[-1])
+        parameters = declare_parameters(self, initial, self.param_dtype)
+        return core.run(parameters, x, self.current_graph(x, graph), time)
 
     def current_time(self) -> Array:
         """The diffusion time that the parameters stand for."""
-        return jnp.asarray(GraphSettings.of(self).time_from(self.variables.get("params", {})))
+        timing = GraphDiffusionCore.from_module(self).timing
+        return jnp.asarray(timing.current_time(existing_parameters(self)))
 
     def current_fidelity(self) -> Array | None:
         """The fidelity that the parameters stand for, if the layer has one."""
-        return GraphSettings.of(self).fidelity_from(self.variables.get("params", {}))
+        return GraphDiffusionCore.from_module(self).current_fidelity(existing_parameters(self))
 
     def current_graph(self, x: ArrayLike, graph: GraphLaplacian) -> GraphLaplacian:
         """`graph` with the weights that the layer would use for `x`."""
-        return weighted(graph, checked_features(x, graph, None), self.diffusivity)
+        return reweighted(graph, checked_node_features(x, graph, features=None), self.diffusivity)

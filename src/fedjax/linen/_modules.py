@@ -1,26 +1,29 @@
-"""The layers and the predictor for Linen."""
+"""The Linen wrappers on grids: two layers, and two modules for their diffusivities.
+
+They share one file because users' pickles name it.
+"""
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._core.pytree import replaced
 from fedjax._layers import conductance
-from fedjax._layers.diffusion import DiffusionLayer
-from fedjax._layers.filter_diffusion import FilterLayer
-from fedjax._layers.modules import BATCH_STATISTICS, attributes
-from fedjax._layers.predictor import Network, Output
-from fedjax._layers.settings import Settings, names
-from fedjax._models.computed import Diffusivity
+from fedjax._layers.diffusion import DiffusionCore
+from fedjax._layers.filter_diffusion import FilterDiffusionCore
+from fedjax._layers.grid import GridSettings
+from fedjax._layers.predictor import ConvPredictorCore, Output
+from fedjax._layers.stepping import StepSettings
+from fedjax._layers.timing import TimeSettings
 from fedjax._models.fields import Field
 from fedjax._space.grid import Boundary
 from fedjax._space.tensor_stencils import StencilName
 from fedjax._time.plan import Method
-from fedjax.linen._shared import Layer, created
+from fedjax.linen._model_layer import ModelLayer
+from fedjax.linen._shared import TimedGridLayer, declare_parameters
 
 
-class Diffusion(Layer):
+class Diffusion(ModelLayer, TimedGridLayer):
     """As `fedjax.nnx.Diffusion`, with `features` read from the input.
 
     Examples:
@@ -36,29 +39,18 @@ class Diffusion(Layer):
     learn: str | tuple[str, ...] = ()
     tolerance: float | None = None
 
-    def setup(self) -> None:
-        for name, module in self._modules().items():
-            setattr(self, name, module)
-
     @nn.nowrap
-    def _modules(self) -> dict[str, nn.Module]:
-        pairs, frozen = attributes(self.diffusivity).items(), names(self.frozen)
-        return {name: x for name, x in pairs if isinstance(x, nn.Module) and name not in frozen}
-
-    @nn.nowrap
-    def _layer(self) -> DiffusionLayer:
-        bound = {name: getattr(self, name) for name in self._modules()}
-        if "function" in bound and bound["function"].variables.get("batch_stats"):
-            raise TypeError(BATCH_STATISTICS)
-        diffusivity = replaced(self.diffusivity, **bound) if bound else self.diffusivity
-        return DiffusionLayer(Settings.of(self), diffusivity, self.learn)
-
-    def current_model(self) -> Diffusivity:
-        """The diffusivity with the numbers that the parameters stand for, as `diffuse` takes it."""
-        return self._layer().current(self.variables.get("params", {}))
+    def _layer_core(self) -> DiffusionCore:
+        diffusivity = self._learned_diffusivity()
+        return DiffusionCore(
+            grid=diffusivity.grid,
+            timing=TimeSettings.from_module(self),
+            steps=StepSettings.from_module(self),
+            diffusivity=diffusivity,
+        )
 
 
-class FilterDiffusion(Layer):
+class FilterDiffusion(TimedGridLayer):
     """As `fedjax.nnx.FilterDiffusion`, with `features` read from the input."""
 
     filters: int | None = None
@@ -70,13 +62,20 @@ class FilterDiffusion(Layer):
     method: Method = "fed"
 
     @nn.nowrap
-    def _layer(self) -> FilterLayer:
-        bank = self.filters, self.kernel_size, self.diffusivity, self.coupled
-        return FilterLayer(Settings.of(self), *bank)
+    def _layer_core(self) -> FilterDiffusionCore:
+        return FilterDiffusionCore(
+            grid=GridSettings.from_module(self),
+            timing=TimeSettings.from_module(self),
+            steps=StepSettings.from_module(self),
+            filters=self.filters,
+            kernel_size=self.kernel_size,
+            predictor=self.diffusivity,
+            coupled=self.coupled,
+        )
 
     def responses(self, x: ArrayLike, *, valid: ArrayLike | None = None) -> Array:
         """Kₖ x, of shape (*batch, *spatial, features * filters); zero where it does not count."""
-        return self._layer().responses(self._parameters(x), x, valid)
+        return self._layer_core().responses(self._parameters(x), x, valid)
 
 
 class ConvPredictor(nn.Module):
@@ -92,12 +91,12 @@ class ConvPredictor(nn.Module):
     @nn.compact
     def __call__(self, x: ArrayLike) -> Field:
         """The diffusivity for `x`, of shape (*batch, *spatial, features)."""
-        network = Network(self.ndim, self.hidden, self.depth, self.output, self.stencil)
+        core = ConvPredictorCore.from_module(self)
         parameters = {
-            name: self.param(name, initializer, shape, self.param_dtype)
-            for name, (initializer, shape) in network.initializers(jnp.shape(x)[-1]).items()
+            name: self.param(name, spec.initializer, spec.shape, self.param_dtype)
+            for name, spec in core.parameter_specs(features=jnp.shape(x)[-1]).items()
         }
-        return network.apply(parameters, x)
+        return core.apply(parameters, x)
 
 
 class Conductance(nn.Module):
@@ -109,5 +108,5 @@ class Conductance(nn.Module):
     @nn.compact
     def __call__(self, r: ArrayLike) -> Array:
         """g at each r, which is not negative."""
-        parameters = created(self, conductance.initial(self.knots), self.param_dtype)
-        return conductance.conduct(parameters, r)
+        initial = conductance.initial_parameters(self.knots)
+        return conductance.apply(declare_parameters(self, initial, self.param_dtype), r)

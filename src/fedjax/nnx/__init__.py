@@ -1,5 +1,7 @@
 """Diffusion layers for Flax NNX."""
 
+# Each is a thin wrapper around a core without Flax: `fedjax/_layers/__init__.py` explains how.
+
 from fedjax.nnx._conductance import Conductance
 from fedjax.nnx._diffusion import Diffusion
 from fedjax.nnx._filter_diffusion import FilterDiffusion

@@ -1,4 +1,4 @@
-"""The learnable edge function for NNX."""
+"""`Conductance` for NNX: a wrapper around `fedjax._layers.conductance`."""
 
 import jax.numpy as jnp
 from flax import nnx
@@ -6,10 +6,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from fedjax._layers import conductance
-from fedjax.nnx._shared import Parametrised
+from fedjax.nnx._shared import ParameterModule
 
 
-class Conductance(Parametrised):
+class Conductance(ParameterModule):
     """A learnable g(r) for a model's `function`, which starts as the rational one.
 
     g(r) = 1 / (1 + r · exp(h)), where h runs linearly between the heights `log_gain` at equally
@@ -33,8 +33,8 @@ class Conductance(Parametrised):
         self, *, knots: int = 16, param_dtype: DTypeLike = jnp.float32, rngs: nnx.Rngs | None = None
     ) -> None:
         self.knots = knots
-        self._create(conductance.initial(knots), param_dtype)
+        self._create_parameters(conductance.initial_parameters(knots), param_dtype)
 
     def __call__(self, r: ArrayLike) -> Array:
         """g at each r, which is not negative."""
-        return conductance.conduct(self._parameters(), r)
+        return conductance.apply(self._parameters(), r)

@@ -1,22 +1,23 @@
-"""The diffusion layer for NNX."""
+"""`Diffusion` for NNX: a wrapper around `DiffusionCore`."""
 
 import jax.numpy as jnp
 from flax import nnx
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
-from fedjax._core.pytree import replaced
-from fedjax._layers.diffusion import DiffusionLayer
-from fedjax._layers.modules import BATCH_STATISTICS, attributes
-from fedjax._layers.settings import Settings
+from fedjax._layers.diffusion import DiffusionCore
+from fedjax._layers.diffusivity import LearnedDiffusivity
+from fedjax._layers.grid import GridSettings
+from fedjax._layers.stepping import StepSettings
+from fedjax._layers.timing import TimeSettings
 from fedjax._models.computed import Diffusivity
 from fedjax._space.grid import Boundary
 from fedjax._time.plan import Method
-from fedjax.nnx._constant import Constant
-from fedjax.nnx._shared import Layer, modules_among
+from fedjax.nnx._model_layer import ModelLayer, trained_module_names
+from fedjax.nnx._shared import TimedGridLayer
 
 
-class Diffusion(Layer):
+class Diffusion(ModelLayer, TimedGridLayer):
     """A smoothing layer, which learns a contrast and a time for each feature.
 
     The parameters are `log_contrast` and `time_logit`, with time = `max_time` ·
@@ -74,32 +75,26 @@ class Diffusion(Layer):
         param_dtype: DTypeLike = jnp.float32,
         rngs: nnx.Rngs | None = None,
     ) -> None:
-        timing = time, max_time, frozen, tolerance, dtype
-        settings = Settings(*timing, ndim, cycles, method, spacing, boundary)
-        layer = DiffusionLayer(settings, diffusivity, learn)
-        self.features, self.learn = features, layer.learn
-        self._keep(settings)
-        self.diffusivity = diffusivity if layer.predicted else None
-        modules = modules_among(attributes(diffusivity), settings.frozen)
-        layer.check([*modules, *modules_among({"diffusivity": diffusivity}, ())])
-        self.model = None if layer.predicted else Constant.of(layer.constant(modules))
-        self._create(layer.initial(features), param_dtype)
-        self._modules = tuple(modules)
-        for name, module in modules.items():
-            if hasattr(self, name):
-                raise ValueError(
-                    f"The model's module {name!r} has a name of the layer's. Rename it."
-                )
-            if name == "function" and nnx.state(module, nnx.BatchStat):
-                raise TypeError(BATCH_STATISTICS)
-            setattr(self, name, module)
+        grid = GridSettings(ndim=ndim, spacing=spacing, boundary=boundary, dtype=dtype)
+        timing = TimeSettings(time=time, max_time=max_time, frozen=frozen)
+        steps = StepSettings(cycles=cycles, method=method, tolerance=tolerance)
+        learned = LearnedDiffusivity(
+            given=diffusivity, learn=learn, frozen=timing.frozen, grid=grid
+        )
+        core = DiffusionCore(grid=grid, timing=timing, steps=steps, diffusivity=learned)
 
-    def _layer(self) -> DiffusionLayer:
-        diffusivity = self.diffusivity if self.model is None else self.model.value()
-        if self._modules:
-            diffusivity = replaced(diffusivity, **{n: getattr(self, n) for n in self._modules})
-        return DiffusionLayer(Settings.of(self), diffusivity, self.learn)
+        self.features, self.learn = features, learned.learn
+        self._store_settings(core)
+        core.check(trained_module_names(learned))
+        self._store_diffusivity(learned)
+        self._create_parameters(core.initial_parameters(features), param_dtype)
+        self._adopt_modules(learned)
 
-    def current_model(self) -> Diffusivity:
-        """The diffusivity with the numbers that the parameters stand for, as `diffuse` takes it."""
-        return self._layer().current(self._parameters())
+    def _layer_core(self) -> DiffusionCore:
+        diffusivity = self._learned_diffusivity()
+        return DiffusionCore(
+            grid=diffusivity.grid,
+            timing=TimeSettings.from_module(self),
+            steps=StepSettings.from_module(self),
+            diffusivity=diffusivity,
+        )

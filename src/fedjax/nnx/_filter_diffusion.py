@@ -1,18 +1,20 @@
-"""The filter-bank layer for NNX."""
+"""`FilterDiffusion` for NNX: a wrapper around `FilterDiffusionCore`."""
 
 import jax.numpy as jnp
 from flax import nnx
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._layers.filter_diffusion import FilterLayer
-from fedjax._layers.settings import Settings
+from fedjax._layers.filter_diffusion import FilterDiffusionCore
+from fedjax._layers.grid import GridSettings
+from fedjax._layers.stepping import StepSettings
+from fedjax._layers.timing import TimeSettings
 from fedjax._space.grid import Boundary
 from fedjax._time.plan import Method
-from fedjax.nnx._shared import Layer, modules_among
+from fedjax.nnx._shared import TimedGridLayer
 
 
-class FilterDiffusion(Layer):
+class FilterDiffusion(TimedGridLayer):
     """Diffusion through learned filters: u' = −Σₖ Kₖᵀ (gₖ · Kₖ u).
 
     The filters Kₖ start as a cosine basis. Whatever their weights, they are used with zero
@@ -71,19 +73,33 @@ class FilterDiffusion(Layer):
         param_dtype: DTypeLike = jnp.float32,
         rngs: nnx.Rngs | None = None,
     ) -> None:
-        timing = time, max_time, frozen, tolerance, dtype
-        settings = Settings(*timing, ndim, cycles, method, boundary=boundary)
-        layer = FilterLayer(settings, filters, kernel_size, diffusivity, coupled)
-        layer.check(modules_among({"diffusivity": diffusivity}, ()))
-        self.features, self.filters, self.kernel_size = features, layer.filters, kernel_size
-        self._keep(settings)
-        self.diffusivity, self.coupled = diffusivity, coupled
-        self._create(layer.initial(features), param_dtype)
+        core = FilterDiffusionCore(
+            grid=GridSettings(ndim=ndim, boundary=boundary, dtype=dtype),
+            timing=TimeSettings(time=time, max_time=max_time, frozen=frozen),
+            steps=StepSettings(cycles=cycles, method=method, tolerance=tolerance),
+            filters=filters,
+            kernel_size=kernel_size,
+            predictor=diffusivity,
+            coupled=coupled,
+        )
+        core.check(modules=["diffusivity"] if isinstance(diffusivity, nnx.Module) else [])
 
-    def _layer(self) -> FilterLayer:
-        bank = self.filters, self.kernel_size, self.diffusivity, self.coupled
-        return FilterLayer(Settings.of(self), *bank)
+        self.features, self.filters, self.kernel_size = features, core.filters, kernel_size
+        self._store_settings(core)
+        self.diffusivity, self.coupled = diffusivity, coupled
+        self._create_parameters(core.initial_parameters(features), param_dtype)
+
+    def _layer_core(self) -> FilterDiffusionCore:
+        return FilterDiffusionCore(
+            grid=GridSettings.from_module(self),
+            timing=TimeSettings.from_module(self),
+            steps=StepSettings.from_module(self),
+            filters=self.filters,
+            kernel_size=self.kernel_size,
+            predictor=self.diffusivity,
+            coupled=self.coupled,
+        )
 
     def responses(self, x: ArrayLike, *, valid: ArrayLike | None = None) -> Array:
         """Kₖ x, of shape (*batch, *spatial, features * filters); zero where it does not count."""
-        return self._layer().responses(self._parameters(), x, valid)
+        return self._layer_core().responses(self._parameters(), x, valid)

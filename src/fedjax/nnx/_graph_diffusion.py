@@ -1,4 +1,4 @@
-"""The diffusion layer on graphs for NNX."""
+"""`GraphDiffusion` for NNX: a wrapper around `GraphDiffusionCore`."""
 
 from collections.abc import Callable
 
@@ -7,13 +7,19 @@ from flax import nnx
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._layers.frozen import warn_of_hidden_modules
-from fedjax._layers.graph_diffusion import GraphSettings, checked_features, weighted
+from fedjax._layers.graph_diffusion import (
+    GraphDiffusionCore,
+    GraphSettings,
+    checked_node_features,
+    reweighted,
+)
+from fedjax._layers.timing import TimeSettings
+from fedjax._layers.untrained import warn_of_hidden_modules
 from fedjax._space.graph import GraphLaplacian
-from fedjax.nnx._shared import Timed
+from fedjax.nnx._shared import TimedModule
 
 
-class GraphDiffusion(Timed):
+class GraphDiffusion(TimedModule):
     """The heat equation on a graph, u' = A u − fidelity · (u − x), with a time for each feature.
 
     The parameters are `time_logit` and, with a `fidelity`, `fidelity_logit`: each value is its
@@ -58,13 +64,26 @@ class GraphDiffusion(Timed):
         param_dtype: DTypeLike = jnp.float32,
         rngs: nnx.Rngs | None = None,
     ) -> None:
-        timing = time, max_time, frozen, tolerance, dtype
-        settings = GraphSettings(*timing, fidelity, max_fidelity, max_degree)
-        if not isinstance(diffusivity, nnx.Module) and "diffusivity" not in settings.frozen:
+        timing = TimeSettings(time=time, max_time=max_time, frozen=frozen)
+        settings = GraphSettings(
+            fidelity=fidelity,
+            max_fidelity=max_fidelity,
+            max_degree=max_degree,
+            tolerance=tolerance,
+            dtype=dtype,
+        )
+        core = GraphDiffusionCore(timing=timing, settings=settings)
+        if not isinstance(diffusivity, nnx.Module) and "diffusivity" not in timing.frozen:
             warn_of_hidden_modules("diffusivity", diffusivity)
+
         self.features, self.diffusivity = features, diffusivity
-        self._keep(settings)
-        self._create(settings.initial(features), param_dtype)
+        self._store_timing(timing)
+        self.tolerance = settings.tolerance
+        self.dtype = settings.dtype
+        self.fidelity = settings.fidelity
+        self.max_fidelity = settings.max_fidelity
+        self.max_degree = settings.max_degree
+        self._create_parameters(core.initial_parameters(features), param_dtype)
 
     def __call__(
         self, x: ArrayLike, graph: GraphLaplacian, *, time: ArrayLike | None = None
@@ -77,16 +96,16 @@ class GraphDiffusion(Timed):
             time: A time up to `max_time` for this call, which broadcasts against
                 (*batch, features).
         """
-        x = checked_features(x, graph, self.features)
-        graph = weighted(graph, x, self.diffusivity)
-        return GraphSettings.of(self).run(self._parameters(), x, graph, time)
+        x = checked_node_features(x, graph, self.features)
+        graph = reweighted(graph, x, self.diffusivity)
+        return GraphDiffusionCore.from_module(self).run(self._parameters(), x, graph, time)
 
     def current_fidelity(self) -> Array | None:
         """The fidelity that the parameters stand for, if the layer has one."""
-        return GraphSettings.of(self).fidelity_from(self._parameters())
+        return GraphDiffusionCore.from_module(self).current_fidelity(self._parameters())
 
     def current_graph(self, x: ArrayLike, graph: GraphLaplacian) -> GraphLaplacian:
         """`graph` with the weights that the layer would use for `x`."""
-        return weighted(
-            graph, checked_features(x, graph, self.features), nnx.clone(self).diffusivity
-        )
+        x = checked_node_features(x, graph, self.features)
+        # A clone, so that looking does not move the module's state on.
+        return reweighted(graph, x, nnx.clone(self).diffusivity)

@@ -1,17 +1,17 @@
-"""The convolutional predictor for NNX."""
+"""`ConvPredictor` for NNX: a wrapper around `ConvPredictorCore`."""
 
 import jax.numpy as jnp
 from flax import nnx
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
-from fedjax._layers.predictor import Network, Output
+from fedjax._layers.predictor import ConvPredictorCore, Output
 from fedjax._models.fields import Field
 from fedjax._space.tensor_stencils import StencilName
-from fedjax.nnx._shared import Parametrised
+from fedjax.nnx._shared import ParameterModule
 
 
-class ConvPredictor(Parametrised):
+class ConvPredictor(ParameterModule):
     """A small network for `Diffusion(diffusivity=...)`, in range whatever its weights.
 
     It has `depth + 1` zero-padded convolutions of width 3, with SiLU between them.
@@ -47,11 +47,13 @@ class ConvPredictor(Parametrised):
     ) -> None:
         self.features, self.stencil = features, stencil
         self.ndim, self.output, self.hidden, self.depth = ndim, output, hidden, depth
-        entries = Network(ndim, hidden, depth, output, stencil).initializers(features).items()
-        values = {name: init(rngs.params(), shape, param_dtype) for name, (init, shape) in entries}
-        self._create(values, param_dtype)
+        specs = ConvPredictorCore.from_module(self).parameter_specs(features)
+        initial = {
+            name: spec.initializer(rngs.params(), spec.shape, param_dtype)
+            for name, spec in specs.items()
+        }
+        self._create_parameters(initial, param_dtype)
 
     def __call__(self, x: ArrayLike) -> Field:
         """The diffusivity for `x`, of shape (*batch, *spatial, features)."""
-        network = Network(self.ndim, self.hidden, self.depth, self.output, self.stencil)
-        return network.apply(self._parameters(), x, self.features)
+        return ConvPredictorCore.from_module(self).apply(self._parameters(), x, self.features)

@@ -1,57 +1,100 @@
-"""How an NNX layer holds its settings and parameters, and calls its modules."""
+"""The base classes of the NNX wrappers.
 
-from collections.abc import Callable, Collection, Mapping
+    ParameterModule        holds the parameters
+    ├─ TimedModule         and a learned time
+    └─ GridLayer           and a `GridCore`
+       └─ ModelLayer       and a model with its modules (in `_model_layer.py`)
+    TimedGridLayer         is both a `GridLayer` and a `TimedModule`, and is called like `diffuse`
+
+An instance stores plain attributes and never its core. Users' pickles and `GraphDef`s hold those
+attributes, the private ones too, so their names and contents must not change.
+"""
+
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 from flax import nnx
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._core.types import Function, Numbers
-from fedjax._layers.diffusion import DiffusionLayer
-from fedjax._layers.filter_diffusion import FilterLayer
-from fedjax._layers.settings import Call, Timing
+from fedjax._core.types import AnyArray
+from fedjax._layers.call import Call
+from fedjax._layers.grid import GridCore
+from fedjax._layers.learned import Parameters
+from fedjax._layers.stepping import TimedGridCore
+from fedjax._layers.timing import TimeSettings
 from fedjax._models.computed import Diffusivity
 from fedjax._models.fields import Field
 from fedjax._time.plan import Derivative
+from fedjax.nnx._pure import purify
 
 
-class Parametrised(nnx.Module):
+class ParameterModule(nnx.Module):
     """A module whose own parameters are a flat set of named arrays."""
 
-    def _create(self, values: Mapping[str, Numbers], param_dtype: DTypeLike) -> None:
-        self._names = tuple(values)
-        for name, value in values.items():
+    def _create_parameters(self, initial: Mapping[str, AnyArray], param_dtype: DTypeLike) -> None:
+        self._names = tuple(initial)
+        for name, value in initial.items():
             setattr(self, name, nnx.Param(jnp.asarray(value, param_dtype)))
 
-    def _parameters(self) -> dict[str, Array]:
+    def _parameters(self) -> Parameters:
         return {name: getattr(self, name)[...] for name in self._names}
 
 
-class Timed(Parametrised):
-    """A layer with a time."""
+class TimedModule(ParameterModule):
+    """A layer with a learned time."""
 
-    def _keep(self, settings: Timing) -> None:
-        for name, value in settings.attributes().items():
-            setattr(self, name, value)
+    def _store_timing(self, timing: TimeSettings) -> None:
+        self.time = timing.time_to_store()
+        self.max_time = timing.max_time
+        self.frozen = timing.frozen
 
     def current_time(self) -> Array:
         """The diffusion time that the parameters stand for."""
-        return jnp.asarray(Timing.of(self).time_from(self._parameters()))
+        return jnp.asarray(TimeSettings.from_module(self).current_time(self._parameters()))
 
 
-class Layer(Timed):
-    """What `Diffusion` and `FilterDiffusion` have in common."""
+class GridLayer(ParameterModule):
+    """A layer on a grid, with a time or without."""
 
     features: int
 
-    def _layer(self) -> DiffusionLayer | FilterLayer:
+    def _layer_core(self) -> GridCore:
+        """The core, rebuilt from the attributes."""
         raise NotImplementedError
 
     def current_contrast(self) -> Array | None:
         """The contrast that the parameters stand for, if the layer has one."""
-        contrast = self._layer().contrast(self._parameters())
+        contrast = self._layer_core().contrast(self._parameters())
         return None if contrast is None else jnp.asarray(contrast)
+
+    def current_diffusivity(
+        self, x: ArrayLike, *, guide: ArrayLike | None = None, valid: ArrayLike | None = None
+    ) -> Field:
+        """What the first cycle would use for `x`: an array, `LinkWeights` or a `Tensor`."""
+        # A clone, so that looking does not move the state of the layer's modules on.
+        core = nnx.clone(self)._layer_core()
+        call = Call(x=x, guide=guide, valid=valid)
+        x, problem = core.pose(self._parameters(), call, self.features, purify)
+        return problem.diffusivity(x)
+
+
+class TimedGridLayer(GridLayer, TimedModule):
+    """A layer on a grid that diffuses for a learned time."""
+
+    def _layer_core(self) -> TimedGridCore:
+        raise NotImplementedError
+
+    def _store_settings(self, core: TimedGridCore) -> None:
+        """Keep each setting under the name by which `Settings.from_module` reads it back."""
+        self._store_timing(core.timing)
+        self.tolerance = core.steps.tolerance
+        self.dtype = core.grid.dtype
+        self.ndim = core.grid.ndim
+        self.cycles = core.steps.cycles
+        self.method = core.steps.method
+        self.spacing = core.grid.spacing
+        self.boundary = core.grid.boundary
 
     def __call__(
         self,
@@ -80,34 +123,19 @@ class Layer(Timed):
             time: A time up to `max_time` for this call, which broadcasts against
                 (*batch, features).
         """
-        terms = source, fidelity, target, mass, max_fidelity, min_mass
-        call = Call(x, diffusivity, time, guide, fixed, valid, *terms, derivative)
-        layer, parameters = self._layer(), self._parameters()
-        x, problem = layer.pose(parameters, call, self.features, pure)
-        return layer.settings.run(parameters, problem, x, call)
-
-    def current_diffusivity(
-        self, x: ArrayLike, *, guide: ArrayLike | None = None, valid: ArrayLike | None = None
-    ) -> Field:
-        """What the first cycle would use for `x`: an array, `LinkWeights` or a `Tensor`."""
-        call, layer = Call(x, guide=guide, valid=valid), nnx.clone(self)._layer()
-        x, problem = layer.pose(self._parameters(), call, self.features, pure)
-        return problem.diffusivity(x)
-
-
-def pure(module: Function, first_call: Callable[[], object]) -> Function:
-    """`module` as it is now, as a function without side effects that a loop can call.
-
-    The module itself is called once. So its batch statistics, its dropout key and what it sows
-    move on as if it were called alone.
-    """
-    if not isinstance(module, nnx.Module):
-        return module
-    graph, state = nnx.split(nnx.clone(module))
-    first_call()
-    return lambda *arguments, **options: nnx.merge(graph, state, copy=True)(*arguments, **options)
-
-
-def modules_among(values: Mapping[str, object], frozen: Collection[str]) -> dict[str, nnx.Module]:
-    pairs = values.items()
-    return {name: x for name, x in pairs if isinstance(x, nnx.Module) and name not in frozen}
+        call = Call(
+            x=x,
+            diffusivity=diffusivity,
+            guide=guide,
+            fixed=fixed,
+            valid=valid,
+            source=source,
+            fidelity=fidelity,
+            target=target,
+            mass=mass,
+            max_fidelity=max_fidelity,
+            min_mass=min_mass,
+        )
+        core, parameters = self._layer_core(), self._parameters()
+        x, problem = core.pose(parameters, call, self.features, purify)
+        return core.run(parameters, problem, x, time=time, derivative=derivative)

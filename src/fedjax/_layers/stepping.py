@@ -1,0 +1,55 @@
+"""Steps a layer's problem on a grid through its learned time."""
+
+import dataclasses
+
+from jaxtyping import Array, ArrayLike
+
+from fedjax._core.types import AnyArray
+from fedjax._layers.grid import GridCore
+from fedjax._layers.learned import Parameters
+from fedjax._layers.settings import Settings
+from fedjax._layers.timing import TimeSettings
+from fedjax._problem.advance import advance
+from fedjax._problem.bounds import Bounded
+from fedjax._problem.problem import Problem
+from fedjax._time.plan import Derivative, Method, StepOptions
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StepSettings(Settings):
+    """Those `StepOptions` that are fixed when a layer is built."""
+
+    cycles: int = 5
+    method: Method = "fed"
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        self.options()  # Checks them.
+
+    def options(self, derivative: Derivative = "reversed") -> StepOptions:
+        return StepOptions(
+            cycles=self.cycles, method=self.method, derivative=derivative, tolerance=self.tolerance
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TimedGridCore(GridCore):
+    """The core of a layer on a grid that diffuses for a learned time."""
+
+    timing: TimeSettings
+    steps: StepSettings
+
+    def run(
+        self,
+        parameters: Parameters,
+        problem: Problem,
+        x: AnyArray,
+        *,
+        time: ArrayLike | None,
+        derivative: Derivative,
+    ) -> Array:
+        """Diffuse what `pose` returned, for `time`, or for the layer's own if that is None."""
+        layout = problem.grid.layout
+        duration = self.timing.time_of_call(parameters, time, (*layout.batch, layout.channels))
+        in_internal_order = Bounded(layout.per_channel(duration.value), duration.bound)
+        return advance(problem, x, in_internal_order, self.steps.options(derivative))
