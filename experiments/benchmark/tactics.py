@@ -23,16 +23,16 @@ def tactics() -> None:
         "FSI at 512²": (diffusion(**DIRECTIONAL), U),
     }
     without = {
-        "Fences": ("the layer's gradient", cpu.ShardedCpu, "materialize", Backend.materialize),
-        "Kernels apart": (
+        "Materialization": ("the layer's gradient", cpu.ShardedCpu, "materialize", Backend.materialize),
+        "No shared subexpressions": (
             "the layer's gradient",
             cpu.ShardedCpu,
             "prevent_cse",
             Backend.prevent_cse,
         ),
         "Groups of samples": ("the layer's gradient", cpu.Cpu, "map", Backend.map),
-        "Packed frames": ("a 512² cycle", cpu.Cpu, "packing", Backend.packing),
-        "Two steps per turn": ("a 512² cycle", Accelerator, "loop", Backend.loop),
+        "Packing": ("a 512² cycle", cpu.Cpu, "packing", Backend.packing),
+        "Two steps per iteration": ("a 512² cycle", Accelerator, "loop", Backend.loop),
         "Threads": ("FSI at 512²", cpu.Cpu, "threaded", Backend.threaded),
         "Strips": ("a 4096² cycle", cpu, "BLOCK_BYTES", 1 << 40),
     }
