@@ -7,14 +7,20 @@ COMPILERS ?= .venv-compilers
 OFFLINE ?= unshare $(if $(filter 0,$(shell id -u)),,-r) -n
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-deep lint docs benchmark compile accelerator
+.PHONY: demo test test-slow test-deep lint docs benchmark compile accelerator
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py $(if $(IMAGE),"$(IMAGE)")
 
+# Every feature of the library, in a few minutes.
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	$(BIN)/python -m pytest -m "not slow" $(PYTEST_ARGS)
 
+# The rest: comparisons with peers, the examples, the manual's code, the denoiser, the longest tests.
+test-slow: $(VENV)/has-test-slow
+	$(BIN)/python -m pytest -m slow $(PYTEST_ARGS)
+
+# Random stacks of JAX's transformations, compared with Python loops.
 test-deep: $(VENV)/has-test
 	cd tests && $(abspath $(BIN))/python -m transformations.stacks --minutes $(MINUTES)
 
@@ -38,7 +44,7 @@ compile:
 	TPU_SKIP_MDS_QUERY=1 $(OFFLINE) $(COMPILERS)/bin/python experiments/accelerators/run.py
 
 # For example: make accelerator JAX=cuda13, or JAX=tpu.
-accelerator: $(VENV)/has-test $(VENV)/has-peers
+accelerator: $(VENV)/has-test-slow $(VENV)/has-peers
 	$(if $(JAX),$(BIN)/python -m pip install --quiet "jax[$(JAX)]")
 	$(BIN)/python -c "import jax; d = jax.devices(); print(d); assert d[0].platform != 'cpu', \
 		'JAX sees no accelerator. Name its extra, as in: make accelerator JAX=cuda13'"

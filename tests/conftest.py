@@ -1,4 +1,10 @@
+"""Settings and fixtures for all tests.
+
+`make test` runs the tests that are not marked `slow`, and `make test-slow` runs the rest.
+"""
+
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -18,6 +24,20 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# These folders import libraries that `make test` does not install, so it does not collect them.
+SLOW_FOLDERS = [Path(__file__).parent / name for name in ("peers", "programs")]
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("markexpr") == "not slow" and collection_path in SLOW_FOLDERS:
+        return True
+    return None  # Leaves the decision to pytest, so that --ignore still works.
+
+
+def pytest_itemcollected(item):
+    if any(item.path.is_relative_to(folder) for folder in SLOW_FOLDERS):
+        item.add_marker("slow")
 
 
 @pytest.fixture

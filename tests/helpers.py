@@ -8,9 +8,15 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 ROOT = Path(__file__).parent.parent
+
+
+def slow(*values):
+    """One case of a parametrized test that `make test` leaves to `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def assert_close(actual, expected, tolerance):

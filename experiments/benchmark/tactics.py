@@ -23,7 +23,12 @@ def tactics() -> None:
         "FSI at 512²": (diffusion(**DIRECTIONAL), U),
     }
     without = {
-        "Materialization": ("the layer's gradient", cpu.ShardedCpu, "materialize", Backend.materialize),
+        "Materialization": (
+            "the layer's gradient",
+            cpu.ShardedCpu,
+            "materialize",
+            Backend.materialize,
+        ),
         "No shared subexpressions": (
             "the layer's gradient",
             cpu.ShardedCpu,

@@ -57,6 +57,7 @@ def test_the_filters_bound_holds_and_is_nearly_reached(shape, size):
     assert 0.8 < max(norms) <= 1
 
 
+@pytest.mark.slow
 def test_the_filters_have_a_second_derivative(x64):
     apply, tree = functional(NNX["filters"](ndim=1, param_dtype=float))
 

@@ -50,6 +50,7 @@ def test_a_module_as_the_function_is_trained(build):
     assert_close(ours, gradient(by_hand, tree), 1e-5)
 
 
+@pytest.mark.slow
 def test_linen_has_the_same_tree_and_gradient():
     def options(function):
         model = fedjax.PeronaMalik(0.3, function=function, presmooth=0.6)

@@ -46,6 +46,7 @@ class Network(nn.Module):
         return layer(x, **{} if own else given)
 
 
+@pytest.mark.slow
 @every_layer
 @pytest.mark.parametrize("place", ["constructor", "call"])
 def test_an_inline_linen_predictor(kind, place):
@@ -94,6 +95,7 @@ class NnxPredictor(nnx.Module):
         return nnx.sigmoid(x)
 
 
+@pytest.mark.slow
 @every_layer
 @pytest.mark.filterwarnings("ignore:Using .Module.sow")  # Newer Flax prefers `nnx.capture`.
 @pytest.mark.parametrize("place", ["constructor", "call"])

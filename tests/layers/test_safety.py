@@ -4,13 +4,13 @@ import numpy as np
 import optax
 import pytest
 from cases import random
-from helpers import assert_finite
+from helpers import assert_finite, slow
 from layer_cases import NNX, functional, randomised
 
 X = (random(1, 8, 8, 2) - 0.5).astype(np.float32)
 
 
-@pytest.mark.parametrize("name", NNX)
+@pytest.mark.parametrize("name", [name if name == "default" else slow(name) for name in NNX])
 def test_no_parameters_can_raise_the_norm(name):
     apply, tree = functional(NNX[name]())
     optimiser = optax.adam(100.0)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from cases import MASK, gram, random
 from flax import nnx
-from helpers import assert_close
+from helpers import assert_close, slow
 
 import fedjax
 
@@ -73,10 +73,10 @@ def test_a_model_may_be_an_equinox_module():
 @pytest.mark.parametrize(
     "model",
     [
-        fedjax.PeronaMalik(0.2, presmooth=0.5),
+        slow(fedjax.PeronaMalik(0.2, presmooth=0.5)),
         fedjax.PeronaMalik(0.2, gradient="directional", coupled=False),
         fedjax.EdgeEnhancing(0.2, stencil="nonnegative"),
-        fedjax.CoherenceEnhancing(0.05, integration=1),
+        slow(fedjax.CoherenceEnhancing(0.05, integration=1)),
     ],
 )
 def test_the_diffusivity_that_a_model_shows_is_the_one_that_it_uses(model):

@@ -5,8 +5,6 @@ import pytest
 import reference as ref
 from cases import random
 from helpers import assert_close, directional_derivative
-from medpy.filter.smoothing import anisotropic_diffusion
-from skimage import data
 
 import fedjax
 
@@ -17,17 +15,6 @@ def test_each_function_matches_the_reference(function, gradient, x64):
     u, options = random(12, 2), {"function": function, "gradient": gradient}
     result = fedjax.diffuse(u, 3, diffusivity=fedjax.PeronaMalik(0.3, **options), channel_axis=1)
     assert_close(result, ref.diffuse(u, 3, ref.perona_malik(0.3, **options)), 1e-10)
-
-
-def test_more_cycles_approach_medpy():
-    u = data.camera()[::16, ::16] / 255 + 0.1 * random(32, 32)
-    expected = anisotropic_diffusion(u, niter=1000, kappa=0.1, gamma=0.005, option=2)
-    model = fedjax.PeronaMalik(0.1, gradient="directional")
-    errors = [
-        np.std(fedjax.diffuse(u, 5, diffusivity=model, cycles=m) - expected) for m in (2, 20, 1000)
-    ]
-    assert errors[0] > 3 * errors[1]
-    assert errors[2] < 1e-5
 
 
 def test_presmoothing_can_be_learned(x64):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import random
-from helpers import assert_close, temporary_bytes
+from helpers import assert_close, slow, temporary_bytes
 
 import fedjax
 
@@ -52,7 +52,7 @@ TRANSFORMATIONS = {
 }
 
 
-@pytest.mark.parametrize("function", [fixed_operator, nonlinear_closure])
+@pytest.mark.parametrize("function", [fixed_operator, slow(nonlinear_closure)])
 @pytest.mark.parametrize("transform", TRANSFORMATIONS.values(), ids=TRANSFORMATIONS)
 def test_every_transformation_agrees_with_plain_autodiff(function, transform, x64):
     ours, plain = (
@@ -119,6 +119,7 @@ def test_checkpointed_memory_grows_as_the_square_root():
     assert images_held(cycle_gradient(900, kernel="binomial")) <= 2 * 30 + 20
 
 
+@pytest.mark.slow
 def test_a_further_cycle_takes_at_most_three_images():
     def held(cycles):
         def loss(u, contrast):
@@ -130,6 +131,7 @@ def test_a_further_cycle_takes_at_most_three_images():
     assert held(6) - held(2) <= 3 * 4
 
 
+@pytest.mark.slow
 def test_float32_gradients_are_accurate_after_200_steps(x64, optimised):
     u, g = random(128, 128), random(128, 128, seed=1)
     exact = cycle_gradient(200)(u, g)

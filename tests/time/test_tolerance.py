@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import laplacian, random
-from helpers import assert_close, temporary_bytes
+from helpers import assert_close, slow, temporary_bytes
 from scipy import fft, linalg, sparse
 from scipy.sparse.linalg import expm_multiply
 from skimage import data
@@ -114,9 +114,9 @@ def test_rkl2_is_of_second_order(x64):
     ("model", "time", "tolerance"),
     [
         (MODEL, 20, 1e-3),
-        (MODEL, 200, 3e-5),
-        (fedjax.PeronaMalik(0.05, presmooth=1), 10, 1e-4),
-        (fedjax.EdgeEnhancing(0.05, presmooth=0.5), 5, 1e-4),
+        slow(MODEL, 200, 3e-5),
+        slow(fedjax.PeronaMalik(0.05, presmooth=1), 10, 1e-4),
+        slow(fedjax.EdgeEnhancing(0.05, presmooth=0.5), 5, 1e-4),
     ],
 )
 def test_the_estimate_is_right_within_a_factor_of_three(model, time, tolerance, caplog, x64):
@@ -128,6 +128,7 @@ def test_the_estimate_is_right_within_a_factor_of_three(model, time, tolerance, 
     assert_close(result, rkl2(time, model, cycles=cycles), 0)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_rkl2_is_lean():
     def images(derivative):
         def loss(u):

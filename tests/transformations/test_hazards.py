@@ -33,6 +33,7 @@ def signed_tangent(sign, x):
 signed_tangent.defjvp(lambda sign, x, dot: (x[0], sign * dot[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signed", [signed_gradient, signed_tangent])
 @pytest.mark.parametrize("place", ["diffusivity", "function", "operator"])
 def test_functions_that_differ_only_in_their_derivative_stay_apart(signed, place):
@@ -69,6 +70,7 @@ LINEAR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", LINEAR.values(), ids=LINEAR)
 def test_a_linear_map_transposes(function):
     u, v = np.float32(random(6)), np.float32(random(6, seed=1))

@@ -2,17 +2,20 @@ import jax
 import numpy as np
 import pytest
 from cases import random
-from helpers import ROOT, assert_close, run_python
+from helpers import ROOT, assert_close, run_python, slow
 from transformations.stacks import check
 
 import fedjax
 
+QUICK_SEEDS = {1, 2, 7, 14, 15}
 
-@pytest.mark.parametrize("seed", range(16))
+
+@pytest.mark.parametrize("seed", [n if n in QUICK_SEEDS else slow(n) for n in range(16)])
 def test_a_stack_agrees_with_python_loops(seed):
     check(seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [range(16, 20), range(20, 24)], ids=str)
 def test_with_xlas_default_flags(seeds):
     arguments = "-m", "transformations.stacks", "--seeds", *seeds

@@ -32,6 +32,7 @@ def test_coherence_enhancing_keeps_stripes_at_every_angle(optimised):
     assert amplitudes(lambda _: fedjax.CoherenceEnhancing(stencil="compact")).min() < 0.3
 
 
+@pytest.mark.slow
 def test_a_sharp_tensor_keeps_stripes_and_damps_a_checkerboard(optimised):
     def diffuse(tensor):
         return fedjax.diffuse(checkerboard, 20, diffusivity=sharp(tensor), boundary="periodic")
@@ -61,6 +62,7 @@ def extreme_tensors(shape):
     return vectors * rng.integers(2, size=(*shape, 1, ndim)) @ vectors.swapaxes(-1, -2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stencil", ["compact", "sharp", "nonnegative"])
 @pytest.mark.parametrize(
     ("shape", "spacing", "boundary"),

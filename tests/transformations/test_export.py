@@ -37,6 +37,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_value_and_gradient_lower_for_accelerators(name):
     function, *arguments = PROGRAMS[name]()

@@ -37,7 +37,7 @@ def test_the_trained_model_is_small_and_needs_no_telling(optimised):
 
 
 def test_weights_of_format_one_give_their_stored_result():
-    saved = ROOT / "tests/project/saved"
+    saved = ROOT / "tests/programs/saved"
     model = load_weights(Denoiser(nnx.Rngs(0)), saved / "denoiser-format-1.npz")
     with np.load(saved / "denoiser-format-1-result.npz") as record:
         assert_close(jax.jit(lambda x: model(x))(record["x"]), record["y"], 1e-5)

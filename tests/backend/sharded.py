@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import gram, random
-from helpers import assert_close
+from helpers import assert_close, slow
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from layer_cases import NNX, functional
@@ -43,6 +43,9 @@ PROGRAMS = {
     "predicted layer": lambda: functional(NNX["links"]()),
     "filter layer": lambda: functional(NNX["filters"]()),
 }
+every_program = pytest.mark.parametrize(
+    "name", [name if name == "default layer" else slow(name) for name in PROGRAMS]
+)
 
 
 def value_and_gradient(function):
@@ -59,7 +62,7 @@ def on_one_device(name):
     return function, jax.device_get(p), jax.device_get(value_and_gradient(function)(p, X))
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
+@every_program
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["automatic", "explicit"])
 def test_a_sharded_batch_and_spatial_axis(name, kind):
     function, p, expected = on_one_device(name)
@@ -68,7 +71,7 @@ def test_a_sharded_batch_and_spatial_axis(name, kind):
     assert_close(result, expected, 1e-5)
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
+@every_program
 def test_shard_map_over_the_batch(name):
     function, p, expected = on_one_device(name)
     mesh = jax.make_mesh((4,), ("batch",), (AxisType.Auto,))
@@ -76,6 +79,7 @@ def test_shard_map_over_the_batch(name):
     assert_close(value_and_gradient(mapped)(p, X), expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_eager_calls_on_an_explicit_mesh():
     layer = NNX["default"]()
     expected = layer(X), fedjax.scale_space(X[0], [1, 2], channel_axis=-1)
@@ -86,6 +90,7 @@ def test_eager_calls_on_an_explicit_mesh():
     assert_close((result, levels), jax.device_get(expected), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "shape", "model"),
     [

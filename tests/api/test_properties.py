@@ -29,6 +29,7 @@ def models(draw, shape):
     return (random(*shape), ref.isotropic(random(*shape))) if kind == "array" else (None, None)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.data())
 def test_any_combination(data):

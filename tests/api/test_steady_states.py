@@ -84,6 +84,7 @@ def test_inpainting_under_a_tensor_with_colour_and_a_mask():
     assert_close(result, ref.steady_state(matrix, u, KNOWN | ~MASK), 1e-4)
 
 
+@pytest.mark.slow
 def test_edge_enhancing_inpainting_finds_the_fixed_point_and_its_gradient(x64):
     def expected(contrast):
         u, model = U, ref.edge_enhancing(contrast, presmooth=0.3)
@@ -150,12 +151,14 @@ def test_a_gap_of_nine_thousand_samples(optimised):
     assert_close(fedjax.inpaint(ramp, ramp % 1 == 0), ramp, 1e-3)
 
 
+@pytest.mark.slow
 def test_very_unequal_spacing(optimised):
     u, known = random(20, 24), random(20, 24, seed=1) > 0.93
     expected = ref.steady_state(ref.Grid(u.shape, (1, 1000)).isotropic(1), u, known)
     assert_close(fedjax.inpaint(u, known, spacing=(1, 1000)), expected, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("corner", "width"), [((0, 0), 6), ((20, 30), 6), ((178, 194), 6), ((20, 30), 70)]
 )
