@@ -9,8 +9,9 @@ from stencil import cycle
 from training import as_function, trained
 
 import fedjax
-from fedjax._backend import cpu
-from fedjax._backend.backend import Accelerator, Backend
+from fedjax._backend import blocking, cpu
+from fedjax._backend.accelerator import Accelerator
+from fedjax._backend.backend import Backend
 
 
 def tactics() -> None:
@@ -35,11 +36,11 @@ def tactics() -> None:
             "prevent_cse",
             Backend.prevent_cse,
         ),
-        "Groups of samples": ("the layer's gradient", cpu.Cpu, "map", Backend.map),
+        "Groups of samples": ("the layer's gradient", cpu.Cpu, "vmap", Backend.vmap),
         "Packing": ("a 512² cycle", cpu.Cpu, "packing", Backend.packing),
-        "Two steps per iteration": ("a 512² cycle", Accelerator, "loop", Backend.loop),
-        "Threads": ("FSI at 512²", cpu.Cpu, "threaded", Backend.threaded),
-        "Strips": ("a 4096² cycle", cpu, "BLOCK_BYTES", 1 << 40),
+        "Two steps per iteration": ("a 512² cycle", Accelerator, "run_loop", Backend.run_loop),
+        "Threads": ("FSI at 512²", cpu.Cpu, "multithreaded", Backend.multithreaded),
+        "Strips": ("a 4096² cycle", blocking, "BLOCK_BYTES", 1 << 40),
     }
     rows = []
     for name, (job, *patch) in without.items():

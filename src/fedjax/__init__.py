@@ -6,21 +6,24 @@ The Flax layers are in `fedjax.nnx` and `fedjax.linen`, which load on first use.
 import importlib
 from types import ModuleType
 
+from fedjax import _old_paths
 from fedjax._api.contrast import estimate_contrast
 from fedjax._api.diffuse import diffuse
 from fedjax._api.evolve import evolve, trajectory
 from fedjax._api.fast_jacobi import fast_jacobi
 from fedjax._api.inpaint import inpaint
 from fedjax._api.scale_space import scale_space
+from fedjax._api.step_sizes import cycle_length, cycle_time, step_sizes
 from fedjax._models.coherence_enhancing import CoherenceEnhancing
 from fedjax._models.custom import Model
 from fedjax._models.edge_enhancing import EdgeEnhancing
 from fedjax._models.fields import LinkWeights, Tensor
 from fedjax._models.perona_malik import PeronaMalik
-from fedjax._problem.operators import Nonlinear
+from fedjax._problem.operator_types import Nonlinear
+from fedjax._solvers.convergence import Solution
 from fedjax._space.graph import GraphLaplacian
-from fedjax._time.conjugate import Solution
-from fedjax._time.step_sizes import cycle_length, cycle_time, step_sizes
+
+_old_paths.register()
 
 __all__ = [
     "CoherenceEnhancing",

@@ -7,8 +7,8 @@ from cases import gram, random
 from helpers import assert_close
 
 import fedjax
-from fedjax._backend import call, cpu
-from fedjax._backend.backend import Accelerator
+from fedjax._backend import blocking, cpu
+from fedjax._backend.accelerator import Accelerator
 
 ON_ONE_CPU = [device.platform for device in jax.devices()] == ["cpu"]
 
@@ -67,10 +67,10 @@ def test_layout_and_blocks_change_no_value(function, shape, block_bytes, monkeyp
         cuts.append(most < length)
         return in_blocks(run, length, most, axis)
 
-    cuts, in_blocks = [], cpu._in_blocks
-    monkeypatch.setattr(cpu, "BLOCK_BYTES", block_bytes)
+    cuts, in_blocks = [], blocking.in_blocks
+    monkeypatch.setattr(blocking, "BLOCK_BYTES", block_bytes)
     monkeypatch.setattr(cpu, "GROUP_BYTES", block_bytes // 8)
-    monkeypatch.setattr(cpu, "_in_blocks", spy)
+    monkeypatch.setattr(blocking, "in_blocks", spy)
     packed = run()
     assert any(cuts) == (block_bytes < 1 << 30 and ON_ONE_CPU)
     monkeypatch.setattr(cpu, "MIN_VALUES", np.inf)
@@ -85,5 +85,5 @@ def test_the_accelerators_form_of_many_channels_changes_no_value(monkeypatch, x6
 
     plain = jax.jit(jax.value_and_grad(loss))(random(5, 6, 16))
     jax.clear_caches()
-    monkeypatch.setattr(call, "cpu_for", lambda *_: Accelerator())
+    monkeypatch.setattr(cpu, "cpu_backend", lambda *_: Accelerator())
     assert_close(jax.jit(jax.value_and_grad(loss))(random(5, 6, 16)), plain, 1e-11)

@@ -9,6 +9,7 @@ from flax import nnx
 from helpers import ROOT
 
 import fedjax
+from fedjax._models.adaptive import Adaptive
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
@@ -32,6 +33,14 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_name_is_documented_and_its_example_holds(name):
     assert f"::: {name}\n" in (ROOT / "docs/api.md").read_text("utf-8")
+    assert not failed_examples(PUBLIC[name])
+
+
+def test_the_example_of_a_new_built_in_model_holds():
+    assert not failed_examples(Adaptive)
+
+
+def failed_examples(documented):
     names = {"fedjax": fedjax, "jax": jax, "jnp": jnp, "np": np, "nnx": nnx}
-    examples = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
-    assert not doctest.DocTestRunner().run(examples).failed
+    examples = doctest.DocTestParser().get_doctest(documented.__doc__, names, "example", None, 0)
+    return doctest.DocTestRunner().run(examples).failed

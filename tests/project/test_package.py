@@ -1,3 +1,4 @@
+import graphlib
 import re
 
 from helpers import ROOT, run_python
@@ -10,6 +11,7 @@ LAYERS = [
     "_space",
     "_models",
     "_problem",
+    "_solvers",
     "_api",
     "_layers",
 ]
@@ -27,7 +29,18 @@ def test_importing_loads_no_flax_and_changes_no_setting():
 def test_imports_point_downwards_and_at_public_jax():
     for rank, layer in enumerate(LAYERS):
         allowed = set(LAYERS[: rank + 1]) - ({"_time"} if layer == "_space" else set())
-        for path in (ROOT / "src/fedjax" / layer).glob("*.py"):
+        for path in (ROOT / "src/fedjax" / layer).rglob("*.py"):
             text = path.read_text("utf-8")
             assert set(re.findall(r"^from fedjax\.(\w+)", text, re.MULTILINE)) <= allowed, path
             assert not re.search(r"(import|from) (flax|jax\._src)", text), path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    imports = {}
+    for path in (ROOT / "src").rglob("*.py"):
+        pairs = re.findall(
+            r"^\s*from (fedjax\S*) import (\w*)", path.read_text("utf-8"), re.MULTILINE
+        )
+        module = ".".join(path.relative_to(ROOT / "src").with_suffix("").parts)
+        imports[module] = {name for pair in pairs for name in (pair[0], ".".join(pair))}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > len(imports) > 50

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from transformations.subjects import draw_subject
 
-from fedjax._backend import call, cpu
-from fedjax._backend.backend import Accelerator
+from fedjax._backend import blocking, cpu
+from fedjax._backend.accelerator import Accelerator
 
 # Each transformation maps `ours(u, p)`, its twin `loops(u, p)` and their arguments to new ones.
 
@@ -107,8 +107,12 @@ _TRANSFORMATIONS = (*[_vmap] * 4, _grad, *_DERIVATIVES, _scan, _jit, _checkpoint
 def _tactics(accelerator=False, **limits):
     """With `accelerator`, the CPU runs the program that a GPU or a TPU would get."""
     jax.clear_caches()
-    choice = (lambda *_, **__: Accelerator()) if accelerator else cpu.cpu_for
-    with mock.patch.multiple(cpu, **limits), mock.patch.object(call, "cpu_for", choice):
+    choice = (lambda *_, **__: Accelerator()) if accelerator else cpu.cpu_backend
+    block_bytes = limits.pop("BLOCK_BYTES", blocking.BLOCK_BYTES)
+    with (
+        mock.patch.multiple(cpu, cpu_backend=choice, **limits),
+        mock.patch.object(blocking, "BLOCK_BYTES", block_bytes),
+    ):
         yield
     jax.clear_caches()
 
@@ -127,7 +131,7 @@ def check(seed, deep=False):
     function, u, words = draw_subject(pick, large)
     dtype = np.float32 if order < 2 and pick(True, False) else np.float64
     # A small cache makes modest arrays cross the sizes at which blocks and strips begin.
-    cache = cpu.BLOCK_BYTES if large else pick(cpu.BLOCK_BYTES, 100_000)
+    cache = blocking.BLOCK_BYTES if large else pick(blocking.BLOCK_BYTES, 100_000)
     ours = functools.partial(function, derivative=pick("reversed", "reversed", "reversed", "plain"))
     loops = jax.jit(functools.partial(function, derivative="plain"))
     arguments = [u, np.array(0.9)]

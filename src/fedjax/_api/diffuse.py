@@ -3,15 +3,15 @@
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
-from fedjax._core.pytree import replaced
 from fedjax._models.computed import Diffusivity
-from fedjax._problem.advance import advance
-from fedjax._problem.bounds import time_of
-from fedjax._problem.problem import Problem
+from fedjax._problem.bounds import checked_time
+from fedjax._problem.grid_problem import GridProblem
+from fedjax._solvers.transient import solve_at
 from fedjax._space.domain import NOT_GIVEN, checked_grid, checked_layout
 from fedjax._space.grid import Boundary
-from fedjax._time.plan import Derivative, Method, StepOptions
-from fedjax._time.step_sizes import Kernel
+from fedjax._time.kernels import Kernel
+from fedjax._time.methods import Method
+from fedjax._time.options import Derivative, StepOptions
 
 _SEVERAL_TIMES = (
     "Name the channels with channel_axis. For a width per axis, pass sigma=1 and "
@@ -102,10 +102,11 @@ def diffuse(
         valid,
         masked,
     )
-    duration = time_of(time, sigma, max_time, grid.layout.channels, _SEVERAL_TIMES)
-    duration = replaced(duration, value=grid.layout.per_channel(duration.value))
-    stepping = StepOptions(cycles, kernel, method, derivative, tolerance)
-    problem = Problem.pose(
+    duration = checked_time(time, sigma, max_time, grid.layout.channels, _SEVERAL_TIMES)
+    options = StepOptions(
+        cycles=cycles, kernel=kernel, method=method, derivative=derivative, tolerance=tolerance
+    )
+    problem = GridProblem.checked(
         u,
         grid,
         guide=guide,
@@ -117,4 +118,4 @@ def diffuse(
         max_fidelity=max_fidelity,
         min_mass=min_mass,
     )
-    return advance(problem.modelled(diffusivity, u, max_diffusivity), u, duration, stepping)
+    return solve_at(problem.with_model(diffusivity, max_diffusivity), duration, options)

@@ -3,13 +3,15 @@
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
-from fedjax._problem.bounds import time_of
-from fedjax._problem.evolution import Evolution
-from fedjax._problem.operators import Matrix, Nonlinear
+from fedjax._problem.bounds import checked_time
+from fedjax._problem.operator_problem import OperatorProblem
+from fedjax._problem.operator_types import Matrix, Nonlinear
 from fedjax._problem.series import Series
+from fedjax._solvers.transient import solve_at, solve_series
 from fedjax._space.graph import GraphLaplacian
-from fedjax._time.plan import Derivative, Method, StepOptions
-from fedjax._time.step_sizes import Kernel
+from fedjax._time.kernels import Kernel
+from fedjax._time.methods import Method
+from fedjax._time.options import Derivative, StepOptions
 
 _SEVERAL_TIMES = (
     "The channels are the last axis of u, if it has two or more. For a series of times, use "
@@ -58,11 +60,20 @@ def evolve(
         >>> fedjax.evolve([[-1, 1], [1, -1]], [1, 0], 10.0, mass=[3, 1]).round(2)
         Array([0.75, 0.75], dtype=float32)
     """
-    stepping = StepOptions(cycles, kernel, method, derivative, tolerance)
-    evolution = Evolution.pose(operator, u, tau_max, mass, min_mass, stepping)
-    channels = evolution.u.shape[-1] if evolution.u.ndim > 1 else 1
+    options = StepOptions(
+        cycles=cycles, kernel=kernel, method=method, derivative=derivative, tolerance=tolerance
+    )
+    problem = OperatorProblem.checked(
+        operator,
+        u,
+        tau_max=tau_max,
+        mass=mass,
+        min_mass=min_mass,
+        has_tolerance=tolerance is not None,
+    )
+    channels = problem.u.shape[-1] if problem.u.ndim > 1 else 1
     time = checks.real_array("time", time)
-    return evolution.after(time_of(time, None, max_time, channels, _SEVERAL_TIMES))
+    return solve_at(problem, checked_time(time, None, max_time, channels, _SEVERAL_TIMES), options)
 
 
 def trajectory(
@@ -94,6 +105,15 @@ def trajectory(
         >>> fedjax.trajectory([[-1.0]], [1.0], [0, 1, 2], tolerance=1e-4).round(2).ravel()
         Array([1.  , 0.37, 0.14], dtype=float32)
     """
-    stepping = StepOptions(cycles, kernel, method, derivative, tolerance)
-    evolution = Evolution.pose(operator, u, tau_max, mass, min_mass, stepping)
-    return evolution.through(Series.of(times, max_time))
+    options = StepOptions(
+        cycles=cycles, kernel=kernel, method=method, derivative=derivative, tolerance=tolerance
+    )
+    problem = OperatorProblem.checked(
+        operator,
+        u,
+        tau_max=tau_max,
+        mass=mass,
+        min_mass=min_mass,
+        has_tolerance=tolerance is not None,
+    )
+    return solve_series(problem, Series.checked(times, max_time), options)

@@ -2,21 +2,17 @@
 
 import functools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike
 
-from fedjax._backend.sharding import with_auto_sharding
 from fedjax._core import checks
-from fedjax._core.types import Numbers, Unchecked
+from fedjax._core.types import AnyArray
 from fedjax._equation.operator import FunctionOperator
-from fedjax._problem.convergence import converged_value, stopping_rule
-from fedjax._problem.operators import Matrix, as_operator, concrete_diagonal
+from fedjax._problem.operator_types import Matrix
+from fedjax._problem.operators import as_operator, concrete_diagonal
+from fedjax._solvers.convergence import Solution, Stopping, converged_value
+from fedjax._solvers.matrix_system import MatrixSystem, solve_matrix_system
 from fedjax._space.matrix import Dense, Sparse, along_rows
-from fedjax._time.conjugate import Jacobi, Solution, Stopping
-from fedjax._time.solve import solve_linear
 
 
 def fast_jacobi(
@@ -60,7 +56,7 @@ def fast_jacobi(
     """
     b = checks.float_array("b", b)
     checks.require_finite("b", b, "Replace those values.")
-    stopping = stopping_rule(steps, tolerance, max_cycles)
+    stopping = Stopping.checked(steps, tolerance, max_cycles)
     operator = as_operator("matrix", matrix, b.astype(checks.working_dtype(b.dtype)))
     if not isinstance(operator, Dense | Sparse | FunctionOperator):
         raise TypeError(f"matrix must be a matrix or a function x -> B x, got {matrix!r}.")
@@ -69,17 +65,18 @@ def fast_jacobi(
             "matrix is a function, so its entries are unknown. Pass diagonal, and "
             "omega_max = 2 / ρ(D⁻¹B); that is 1 for a diagonally dominant matrix."
         )
-    diagonal, guess = _like("diagonal", diagonal, b), _like("guess", guess, b)
+    diagonal, guess = _shaped_like_b("diagonal", diagonal, b), _shaped_like_b("guess", guess, b)
     for name, entries in ("diagonal", diagonal), ("matrix's diagonal", concrete_diagonal(operator)):
         if entries is not None:
             checks.require_range(name, entries, positive=True)
     radius = None if omega_max is None else 2 / checks.number("omega_max", omega_max, positive=True)
     advice = "Check that the matrix is positive definite, or raise steps or max_cycles."
-    solve, given = functools.partial(_solve, stopping=stopping), (operator, diagonal, radius, guess)
+    solve = functools.partial(solve_matrix_system, stopping=stopping)
+    given = MatrixSystem(operator, diagonal, radius, guess)
     return solve(b, given) if full_output else converged_value(solve, b, given, advice)
 
 
-def _like(name: str, value: Unchecked, b: Numbers) -> Numbers | None:
+def _shaped_like_b(name: str, value: ArrayLike | None, b: AnyArray) -> AnyArray | None:
     if value is None:
         return None
     value = checks.float_array(name, value)
@@ -87,22 +84,3 @@ def _like(name: str, value: Unchecked, b: Numbers) -> Numbers | None:
     if value.shape not in ((), b.shape, b.shape[:1]):
         raise ValueError(f"{name} has shape {np.shape(value)}. Give it b's shape, {b.shape}.")
     return along_rows(value, b) if value.ndim == 1 else value
-
-
-@functools.partial(jax.jit, static_argnames="stopping")
-def _solve(b: Array, given: PyTree, stopping: Stopping) -> Solution:
-    def run(b: Array, given: PyTree) -> Solution:
-        matrix, diagonal, radius, guess = given
-        rhs = b.astype(checks.working_dtype(b.dtype))
-        if diagonal is None:
-            diagonal = along_rows(matrix.diagonal(), b)
-        diagonal = diagonal.astype(rhs.dtype)
-        if radius is None:  # Gershgorin's bound.
-            radius = (along_rows(matrix.absolute_row_sums(), b).astype(rhs.dtype) / diagonal).max()
-        start = jnp.zeros_like(rhs) + (0 if guess is None else guess.astype(rhs.dtype))
-        operator = matrix.scaled(-jnp.ones((), rhs.dtype))
-        jacobi = Jacobi(operator, *lax.stop_gradient((diagonal, radius)))
-        solution = solve_linear(jacobi, rhs, start, stopping)
-        return solution._replace(value=solution.value.astype(b.dtype))
-
-    return with_auto_sharding(run, b, given, like=b)

@@ -1,21 +1,19 @@
 """Fills the unknown pixels with the steady state of a diffusion."""
 
-import functools
-
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from fedjax._backend.sharding import on_one_device
 from fedjax._core import checks
-from fedjax._core.types import Numbers
+from fedjax._core.pytree import replaced
+from fedjax._core.types import AnyArray
 from fedjax._models.computed import Diffusivity
-from fedjax._problem.convergence import converged_value, stopping_rule
-from fedjax._problem.problem import Problem
-from fedjax._problem.steady_state import steady_state
+from fedjax._problem.grid_problem import GridProblem
+from fedjax._solvers.convergence import Solution, Stopping, converged_value
+from fedjax._solvers.steady_state import steady_state
 from fedjax._space.domain import NOT_GIVEN, checked_grid, checked_layout
 from fedjax._space.grid import Boundary, Grid
 from fedjax._space.window import window_for
-from fedjax._time.conjugate import Solution
 
 _ADVICE = (
     "If links differ in strength by 10⁵ or more, pass float64 data with jax_enable_x64 set, or "
@@ -74,21 +72,26 @@ def inpaint(
     """
     (u, masked), known = checks.data_and_mask("u", u), checks.boolean_array("known", known)
     grid = checked_grid(checked_layout(u, channel_axis), spacing, boundary, valid, masked)
-    inner = grid.layout.to_internal(checks.numpy_if_local(known), "known")
-    _require_data(u, inner, grid, masked)
-    problem = Problem.pose(u, grid, guide=guide, fixed=known, has_gaps=True)
-    problem = problem.modelled(diffusivity, u, max_diffusivity)
+    is_known = grid.layout.to_internal(checks.numpy_if_local(known), "known")
+    _require_data(u, is_known, grid, masked)
+    problem = GridProblem.checked(u, grid, guide=guide, fixed=known, has_gaps=True)
+    problem = problem.with_model(diffusivity, max_diffusivity)
     if tolerance is None:
-        tolerance = 1e-4 if problem.is_nonlinear else 1e-6
-    stopping = stopping_rule(steps, tolerance, max_cycles)
-    window = window_for(~inner, grid.packing) if inner.size > 1 and on_one_device(u) else None
-    solve = functools.partial(steady_state, stopping=stopping, window=window)
+        tolerance = 1e-4 if problem.equation.is_nonlinear else 1e-6
+    stopping = Stopping.checked(steps, tolerance, max_cycles)
+    window = window_for(~is_known, grid.packing) if is_known.size > 1 and on_one_device(u) else None
     if full_output:
-        return solve(u, problem)
-    return converged_value(solve, u, problem, _ADVICE, not problem.is_nonlinear)
+        return steady_state(problem, stopping, window)
+
+    def solve(u: AnyArray, rest: GridProblem) -> Solution:
+        return steady_state(replaced(rest, u=u), stopping, window)
+
+    return converged_value(
+        solve, u, replaced(problem, u=None), _ADVICE, not problem.equation.is_nonlinear
+    )
 
 
-def _require_data(u: Numbers, known: Numbers, grid: Grid, masked: np.ndarray | None) -> None:
+def _require_data(u: AnyArray, known: AnyArray, grid: Grid, masked: np.ndarray | None) -> None:
     if not checks.is_concrete((known, grid.valid)):
         return
     valid = True if grid.valid is None else np.asarray(grid.valid)

@@ -4,13 +4,14 @@ from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
 from fedjax._models.computed import Diffusivity
-from fedjax._problem.advance import advance_through
-from fedjax._problem.problem import Problem
+from fedjax._problem.grid_problem import GridProblem
 from fedjax._problem.series import Series
+from fedjax._solvers.transient import solve_series
 from fedjax._space.domain import NOT_GIVEN, checked_grid, checked_layout
 from fedjax._space.grid import Boundary
-from fedjax._time.plan import Derivative, Method, StepOptions
-from fedjax._time.step_sizes import Kernel
+from fedjax._time.kernels import Kernel
+from fedjax._time.methods import Method
+from fedjax._time.options import Derivative, StepOptions
 
 
 def scale_space(
@@ -59,9 +60,11 @@ def scale_space(
         valid,
         masked,
     )
-    series = Series.of(times, max_time)
-    stepping = StepOptions(cycles, kernel, method, derivative, tolerance)
-    problem = Problem.pose(
+    series = Series.checked(times, max_time)
+    options = StepOptions(
+        cycles=cycles, kernel=kernel, method=method, derivative=derivative, tolerance=tolerance
+    )
+    problem = GridProblem.checked(
         u,
         grid,
         guide=guide,
@@ -73,4 +76,4 @@ def scale_space(
         max_fidelity=max_fidelity,
         min_mass=min_mass,
     )
-    return advance_through(problem.modelled(diffusivity, u, max_diffusivity), u, series, stepping)
+    return solve_series(problem.with_model(diffusivity, max_diffusivity), series, options)

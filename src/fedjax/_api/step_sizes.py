@@ -1,15 +1,18 @@
 """The step sizes of a FED cycle, for users who write their own loop."""
 
-import functools
-import math
 from typing import Literal, get_args
 
 import numpy as np
 from jaxtyping import Float
 
 from fedjax._core import checks
-
-from fedjax._time.kernels import Kernel, longest_cycle, steps_per_cycle, unit_cycle_time, unit_step_sizes
+from fedjax._time.kernels import (
+    Kernel,
+    longest_cycle,
+    steps_per_cycle,
+    unit_cycle_time,
+    unit_step_sizes,
+)
 
 
 def step_sizes(

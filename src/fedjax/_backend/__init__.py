@@ -1,6 +1,7 @@
 """How loops, batches and neighbours are written for each platform. Nothing here changes a value.
 
-The numerical code takes a `Backend`, and writes its loops through it. To learn how that works, read:
+The numerical code takes a `Backend`, and writes its loops through it. To learn how that works,
+read:
 
 1. `backend.py`: what a backend offers, and the portable one.
 2. `primitive.py`: how the choice of a backend is put off until JAX lowers the program.

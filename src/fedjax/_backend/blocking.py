@@ -59,7 +59,9 @@ def run_in_blocks(
     """
     image = jax.tree.leaves(carry)[0]
     channels, rows = image.shape[_CHANNELS], image.shape[_ROWS]
-    inputs = sum(x.shape[_ROWS:] == image.shape[_ROWS:] for x in jax.tree.leaves((constants, carry)))
+    inputs = sum(
+        x.shape[_ROWS:] == image.shape[_ROWS:] for x in jax.tree.leaves((constants, carry))
+    )
     arrays = inputs + 1  # One more for the result of a step.
     rows_that_fit = BLOCK_BYTES * channels * rows // (arrays * image.nbytes)
 

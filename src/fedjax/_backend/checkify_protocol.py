@@ -19,7 +19,9 @@ class CheckifiablePrimitive(Primitive):
     multiple_results = True
 
     def is_high(self, *_: Any, **__: Any) -> bool:
-        return False  # We never lower `call_jaxpr`, so JAX need not look for high-level types in it.
+        return (
+            False  # We never lower `call_jaxpr`, so JAX need not look for high-level types in it.
+        )
 
     def bind(self, *operands: Array, **parameters: Any) -> list[Array]:
         if "subfuns" in parameters:

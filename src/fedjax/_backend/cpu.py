@@ -98,7 +98,9 @@ class Cpu(ShardedCpu):
     def run_pairs(
         self, loop: Loop[Constants, State], constants: Constants, carry: Carry[State]
     ) -> Carry[State]:
-        def run(constants: Constants, carry: Carry[State], first: Index, stop: Index) -> Carry[State]:
+        def run(
+            constants: Constants, carry: Carry[State], first: Index, stop: Index
+        ) -> Carry[State]:
             body = self.multithreaded(functools.partial(loop.take_pair, constants))
             return lax.fori_loop(first, stop, lambda pair, carry: body(carry, pair), carry)
 

@@ -2,8 +2,9 @@
 
 A neighbour that is read by padding or rolling costs a test for the border at every pixel. Here each
 image is flattened, so that pixel p + offset lies at a constant distance from p: in an image of
-width W, the offset (i, j) is i · W + j places on. A pixel at the border then reads one from the next
-line, or from a margin around the image. That does no harm, as the link between them has weight 0.
+width W, the offset (i, j) is i · W + j places on. A pixel at the border then reads one from the
+next line, or from a margin around the image. That does no harm, as the link between them has weight
+0.
 """
 
 import dataclasses

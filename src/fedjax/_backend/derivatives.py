@@ -112,7 +112,7 @@ def call_linear(function: Callable[[Array, Params], Array], state: Array, params
 
     def transpose(_: Backend, params: Params, cotangent: Array) -> Array:
         # A linear function is its own derivative, at any point. So take the VJP at zero.
-        _, pullback = jax.vjp(lambda state: function(state, params), jnp.zeros_like(cotangent))
+        pullback = jax.vjp(lambda state: function(state, params), jnp.zeros_like(cotangent))[1]
         return pullback(cotangent)[0]
 
     state, params = match_varying_axes((state, params))

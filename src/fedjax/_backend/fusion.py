@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, TypeVar, TypeVarTuple
+from typing import ClassVar, TypeVar, TypeVarTuple, cast
 
 import jax
 from jax import lax
@@ -54,4 +54,4 @@ class FusionControl:
             return function
         with_rule = jax.custom_vjp(function)
         with_rule.defvjp(lambda *args: ((forward or function)(*args), args), backward)
-        return with_rule
+        return cast(Callable[[*Args], T], with_rule)

@@ -1,4 +1,4 @@
-"""The static parameter of our primitive: one function of flat arrays, in the forms that it needs."""
+"""The static parameter of our primitive: a function of flat arrays, in several forms."""
 
 import dataclasses
 import functools
@@ -69,7 +69,7 @@ class Routine:
 def flatten_call(
     function: Callable[..., PyTree[Array]], out_like: PyTree[Array], args: tuple[PyTree, ...]
 ) -> tuple[Routine, list[Array]]:
-    """The routine and the operands of `function(backend, *args)`, whose result is like `out_like`."""
+    """The routine and operands for `function(backend, *args)`, whose result is like `out_like`."""
     # Fresh zeros: were a template one of the arguments, JAX would take it for a linear operand.
     templates = [ad.zeros_like_aval(jax.typeof(x)) for x in jax.tree.leaves(out_like)]
     leaves, structure = jax.tree.flatten(args)

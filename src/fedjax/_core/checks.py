@@ -10,7 +10,7 @@ import traceback
 import warnings
 from collections.abc import Collection
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
-from fedjax._core.types import AnyArray
-
-ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
+from fedjax._core.types import AnyArray, ArrayT
 
 # Lets a value sit on its bound after a few float32 roundings.
 SLACK = 1 + 1e-6
@@ -65,8 +63,9 @@ def _split_mask(value: object) -> tuple[object, np.ndarray | None]:
         return value, None
 
     def joined(part: object) -> np.ma.MaskedArray:
-        nested = isinstance(part, list | tuple)
-        return np.ma.stack([*map(joined, part)]) if nested else np.ma.asarray(part)
+        if isinstance(part, list | tuple):
+            return np.ma.stack([*map(joined, part)])
+        return np.ma.asarray(part)
 
     masked = joined(value)
     return masked.data, np.ma.getmaskarray(masked)
@@ -175,7 +174,8 @@ def require_per_channel(name: str, value: AnyArray, channels: int, remedy: str =
 
 def in_range(value: ArrayT, limit: float | ArrayT = np.inf, *, positive: bool = False) -> ArrayT:
     """Where `value` is finite and lies in [0, limit], or (0, limit] if `positive`."""
-    return (value > 0 if positive else value >= 0) & (value <= limit * SLACK) & (value < np.inf)
+    above_zero = value > 0 if positive else value >= 0
+    return cast(ArrayT, above_zero & (value <= limit * SLACK) & (value < np.inf))
 
 
 def require_range(

@@ -6,6 +6,7 @@ from jaxtyping import Array
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import Packing
 from fedjax._core.pytree import pytree, replaced
+from fedjax._core.types import AnyArray
 from fedjax._equation.closure import Closure
 
 
@@ -41,7 +42,7 @@ class Operator:
         """factor · A, where `factor` broadcasts against the state and commutes with A."""
         return RowScaled(self, factor)
 
-    def damped(self, rate: Array) -> "Operator":
+    def damped(self, rate: AnyArray) -> "Operator":
         """A − diag(rate)."""
         return _Damped(self, rate)
 
@@ -128,7 +129,7 @@ class Transposed(_Wrapper):
 class _Damped(_Wrapper):
     """A − diag(rate)."""
 
-    rate: Array
+    rate: AnyArray
 
     def __call__(self, v: Array) -> Array:
         return self.inner(v) - self.rate * v

@@ -5,14 +5,13 @@ from collections.abc import Collection
 
 from jaxtyping import ArrayLike
 
-from fedjax._core.types import AnyArray
 from fedjax._layers.call import Call
 from fedjax._layers.diffusivity import LearnedDiffusivity
 from fedjax._layers.learned import InitialParameters, Parameters
 from fedjax._layers.purify import Purify
 from fedjax._layers.settings import require_freezable
 from fedjax._layers.stepping import TimedGridCore
-from fedjax._problem.problem import Problem
+from fedjax._problem.grid_problem import GridProblem
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,11 +33,10 @@ class DiffusionCore(TimedGridCore):
     def contrast(self, parameters: Parameters) -> ArrayLike | None:
         return self.diffusivity.contrast(parameters)
 
-    def pose(
+    def problem(
         self, parameters: Parameters, call: Call, features: int | None, purify: Purify
-    ) -> tuple[AnyArray, Problem]:
-        x, problem = self.grid.pose(call, features)
-        problem = self.diffusivity.add_to(
-            problem, x, parameters, override=call.diffusivity, purify=purify
+    ) -> GridProblem:
+        problem = self.grid.problem(call, features)
+        return self.diffusivity.add_to(
+            problem, parameters, override=call.diffusivity, purify=purify
         )
-        return x, problem

@@ -18,7 +18,6 @@ from jaxtyping import ArrayLike
 
 from fedjax._core import checks
 from fedjax._core.pytree import replaced
-from fedjax._core.types import AnyArray
 from fedjax._layers.grid import GridSettings, warn_of_ambiguous_guide
 from fedjax._layers.learned import InitialParameters, LearnedNumber, Parameters, per_feature
 from fedjax._layers.modules import model_attributes, without_side_effects
@@ -30,7 +29,7 @@ from fedjax._models.custom import Model
 from fedjax._models.fields import LinkWeights, Tensor
 from fedjax._models.model import GridModel
 from fedjax._models.perona_malik import PeronaMalik
-from fedjax._problem.problem import Problem
+from fedjax._problem.grid_problem import GridProblem
 from fedjax._space.smoothing import MAX_TRACED_SIGMA
 
 # Its contrast lies between the noise in a photograph and the gradients of unit-variance features.
@@ -153,21 +152,20 @@ class LearnedDiffusivity:
 
     def add_to(
         self,
-        problem: Problem,
-        x: AnyArray,
+        problem: GridProblem,
         parameters: Parameters,
         *,
         override: Diffusivity,
         purify: Purify,
-    ) -> Problem:
+    ) -> GridProblem:
         """`problem` with this diffusivity, or with the call's `override` if there is one."""
         is_own = override is None
         diffusivity = self.current_model(parameters) if is_own else override
         if is_own and self.given is None:
             warn_of_ambiguous_guide(problem, "diffusivity=PeronaMalik(0.25, coupled=True) or False")
         # The layer is stable whatever its own weights are. A caller's function is only checked.
-        pure = without_side_effects(diffusivity, problem, x, purify, clip_predictor=is_own)
-        return problem.modelled(pure, x)
+        pure = without_side_effects(diffusivity, problem, purify, clip_predictor=is_own)
+        return problem.with_model(pure)
 
 
 def _is_numeric(value: object) -> bool:

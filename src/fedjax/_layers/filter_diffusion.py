@@ -31,7 +31,7 @@ from fedjax._layers.stepping import TimedGridCore
 from fedjax._layers.untrained import warn_of_hidden_modules
 from fedjax._models.computed import Diffusivity
 from fedjax._models.filter_bank import FilterBank
-from fedjax._problem.problem import Problem
+from fedjax._problem.grid_problem import GridProblem
 from fedjax._space.filter_bank import correlate, cosine_filters, normalised
 from fedjax._space.grid import Grid
 
@@ -86,33 +86,33 @@ class FilterDiffusionCore(TimedGridCore):
         x, grid = self.grid.input_and_grid(x, valid, features=None, kernel_size=self.kernel_size)
         return _responses(parameters["kernel"], x, grid)
 
-    def pose(
+    def problem(
         self, parameters: Parameters, call: Call, features: int | None, purify: Purify
-    ) -> tuple[AnyArray, Problem]:
-        x, problem = self.grid.pose(call, features, self.kernel_size)
+    ) -> GridProblem:
+        problem = self.grid.problem(call, features, self.kernel_size)
         kernel = _normalised(parameters["kernel"], problem.dtype)
         diffusivity = self.predictor if call.diffusivity is None else call.diffusivity
 
         def bank_with(g: AnyArray) -> FilterBank:
             """The filters with `g`, whose last axis has `filters` or `features * filters`."""
-            channels, filters = x.shape[-1], kernel.shape[-1]
+            channels, filters = problem.u.shape[-1], kernel.shape[-1]
             if g.ndim > 1 and g.shape[-1] == channels * filters:
                 g = g.reshape(*g.shape[:-1], channels, filters)
-            return FilterBank(kernel, given=g)  # type: ignore[arg-type]  # NumPy will do.
+            return FilterBank(kernel, given=g)
 
         def responses(image: Array) -> Array:
             return _responses(parameters["kernel"], image, _grid_of(image, problem))
 
         if callable(diffusivity):
             predict = purify(
-                diffusivity, first_call=lambda: diffusivity(responses(problem.first_image(x)))
+                diffusivity, first_call=lambda: diffusivity(responses(problem.first_image()))
             )
 
             def predicted_bank(image: Array) -> FilterBank:
                 # A predictor of this layer returns an array, and JAX refuses anything else.
                 return bank_with(clip_to_unit_interval(predict(responses(image))))  # type: ignore[arg-type]
 
-            return x, problem.modelled(predicted_bank, x)
+            return problem.with_model(predicted_bank)
 
         if diffusivity is not None:
             bank = bank_with(checks.float_array("diffusivity", diffusivity, gaps=True))
@@ -121,7 +121,7 @@ class FilterDiffusionCore(TimedGridCore):
                 warn_of_ambiguous_guide(problem, "coupled=True or False")
             contrast, coupled = self.contrast(parameters), bool(self.coupled)
             bank = FilterBank(kernel, contrast, coupled=coupled)  # type: ignore[arg-type]
-        return x, problem.modelled(bank, x)
+        return problem.with_model(bank)
 
 
 def _initial_kernel(size: int, ndim: int, filters: int) -> np.ndarray:
@@ -132,9 +132,9 @@ def _initial_kernel(size: int, ndim: int, filters: int) -> np.ndarray:
     return np.concatenate([cosines, cosines @ mixing], -1)[..., :filters]
 
 
-def _grid_of(image: Array, problem: Problem) -> Grid:
+def _grid_of(image: Array, problem: GridProblem) -> Grid:
     """The problem's grid for the `image` that its model reads: a guide may have other channels."""
-    layout = problem.seen
+    layout = problem.image_layout
     grid = problem.grid.for_channels_of(layout.to_internal(image))
     return Grid.of(layout, grid.spacing, grid.packing.periodic, grid.valid)
 

@@ -30,7 +30,8 @@ from fedjax._layers.settings import Settings, require_freezable, require_result_
 from fedjax._layers.stepping import StepSettings
 from fedjax._layers.timing import TimeSettings
 from fedjax._problem.bounds import Bounded
-from fedjax._problem.evolution import Evolution
+from fedjax._problem.operator_problem import OperatorProblem
+from fedjax._solvers.transient import solve_at
 from fedjax._space.graph import GraphLaplacian, degrees
 
 
@@ -106,10 +107,12 @@ class GraphDiffusionCore:
             edges = graph.edges if own_edges is None else own_edges
             sample_graph = replaced(graph, edges=edges, weights=weights)
             options = StepSettings(tolerance=settings.tolerance).options()
-            evolution = Evolution.pose(sample_graph, x, tau_max, None, None, options)  # No mass.
+            problem = OperatorProblem.checked(
+                sample_graph, x, tau_max=tau_max, has_tolerance=options.tolerance is not None
+            )
             if fidelity is not None:
-                evolution = evolution.pulled(Bounded(fidelity, settings.max_fidelity))
-            result = evolution.after(Bounded(time, duration.bound))
+                problem = problem.with_fidelity(Bounded(fidelity, settings.max_fidelity))
+            result = solve_at(problem, Bounded(time, duration.bound), options)
             if tau_max is None:
                 return result
             within = checks.in_range(degrees(sample_graph, len(x)), 1 / tau_max)
@@ -127,7 +130,7 @@ class GraphDiffusionCore:
         return run_batch(x, batched_edges, graph.weights, times)
 
     def _step_limit(self, graph: GraphLaplacian) -> float | None:
-        """The longest stable explicit step, or None if `Evolution` can find it from the graph.
+        """The longest stable explicit step, or None if it can be found from the graph.
 
         The spectral radius is at most twice the largest degree, so 2 / ρ ≥ 1 / `max_degree`.
         """

@@ -1,6 +1,6 @@
-"""What every layer on a grid does, with a time or without: turn a call into a `Problem`.
+"""What every layer on a grid does, with a time or without: turn a call into a `GridProblem`.
 
-The input has the shape (*batch, *spatial, features). Its features are the `Problem`'s channels.
+The input has the shape (*batch, *spatial, features). Its features are the `GridProblem`'s channels.
 """
 
 import abc
@@ -16,7 +16,7 @@ from fedjax._layers.call import Call
 from fedjax._layers.learned import InitialParameters, Parameters
 from fedjax._layers.purify import Purify
 from fedjax._layers.settings import Settings, require_result_dtype
-from fedjax._problem.problem import Problem
+from fedjax._problem.grid_problem import GridProblem
 from fedjax._space.domain import checked_boundary, checked_grid, checked_spacing
 from fedjax._space.grid import Boundary, Grid
 from fedjax._space.layout import Layout
@@ -62,12 +62,12 @@ class GridSettings(Settings):
         grid = checked_grid(layout, self.spacing, self.boundary, valid, masked, reach)
         return (data if self.dtype is None else data.astype(self.dtype)), grid
 
-    def pose(
+    def problem(
         self, call: Call, features: int | None, kernel_size: int | None = None
-    ) -> tuple[AnyArray, Problem]:
-        """The checked input, and the call's problem, which has no diffusivity yet."""
+    ) -> GridProblem:
+        """The call's problem, checked, which has no diffusivity yet."""
         x, grid = self.input_and_grid(call.x, call.valid, features, kernel_size)
-        problem = Problem.pose(
+        return GridProblem.checked(
             x,
             grid,
             guide=call.guide,
@@ -79,7 +79,6 @@ class GridSettings(Settings):
             max_fidelity=call.max_fidelity,
             min_mass=call.min_mass,
         )
-        return x, problem
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -104,10 +103,10 @@ class GridCore(abc.ABC):
         """The contrast that the parameters stand for, if the layer has one."""
 
     @abc.abstractmethod
-    def pose(
+    def problem(
         self, parameters: Parameters, call: Call, features: int | None, purify: Purify
-    ) -> tuple[AnyArray, Problem]:
-        """The checked input, and the call's problem with its diffusivity.
+    ) -> GridProblem:
+        """The call's problem, checked, with its diffusivity.
 
         `features` is None in Linen, which reads it from the input.
         """
@@ -125,10 +124,10 @@ def checked_input(x: object, ndim: int, features: int | None) -> AnyArray:
     return array
 
 
-def warn_of_ambiguous_guide(problem: Problem, remedy: str) -> None:
+def warn_of_ambiguous_guide(problem: GridProblem, remedy: str) -> None:
     """For a layer whose user has not said whether the features share the guide's edges."""
-    channels = problem.seen.channels
-    if problem.guide is not None and channels == problem.grid.layout.channels and channels != 1:
+    channels = problem.image_layout.channels
+    if problem.has_guide and channels == problem.grid.layout.channels and channels != 1:
         checks.warn(
             f"The guide has as many channels as there are features, {channels}, so each feature "
             "follows its own channel alone. With any other number, all would follow all. "

@@ -21,7 +21,7 @@ from fedjax._models.computed import Diffusivity
 from fedjax._models.custom import Model
 from fedjax._models.fields import Field, LinkWeights, Tensor
 from fedjax._models.model import GridModel
-from fedjax._problem.problem import Problem
+from fedjax._problem.grid_problem import GridProblem
 
 BATCH_STATISTICS_ERROR = "function must act on each r alone, so it cannot have batch statistics."
 
@@ -36,16 +36,16 @@ def model_attributes(diffusivity: object) -> dict[str, object]:
 
 
 def without_side_effects(
-    diffusivity: Diffusivity, problem: Problem, x: AnyArray, purify: Purify, *, clip_predictor: bool
+    diffusivity: Diffusivity, problem: GridProblem, purify: Purify, *, clip_predictor: bool
 ) -> Diffusivity | GridModel:
-    """`diffusivity` for the input `x`, with each of its modules replaced by a pure function."""
+    """`diffusivity` for `problem`, with each of its modules replaced by a pure function."""
     if isinstance(diffusivity, GridModel):
-        return _with_pure_edge_function(diffusivity, x, purify)
+        return _with_pure_edge_function(diffusivity, problem.u, purify)
     if isinstance(diffusivity, Model):
-        return _as_batched_function(diffusivity, problem, x, purify)
+        return _as_batched_function(diffusivity, problem, purify)
     if not callable(diffusivity):
         return diffusivity
-    predict = purify(diffusivity, first_call=lambda: diffusivity(problem.first_image(x)))
+    predict = purify(diffusivity, first_call=lambda: diffusivity(problem.first_image()))
     return (lambda image: _clipped(predict(image))) if clip_predictor else predict
 
 
@@ -64,15 +64,15 @@ def _with_pure_edge_function(model: GridModel, x: AnyArray, purify: Purify) -> G
 
 
 def _as_batched_function(
-    model: Model, problem: Problem, x: AnyArray, purify: Purify
+    model: Model, problem: GridProblem, purify: Purify
 ) -> Callable[[Array], Field]:
     """A user's model as a function of a batch. Its method sees one sample, as in `diffuse`."""
-    layout = problem.seen
+    layout = problem.image_layout
 
     # One call of the method calls all the model's modules, so they share it.
     @functools.cache
     def first_call() -> object:
-        first_sample = problem.first_image(x)[(0,) * layout.batch_ndim]
+        first_sample = problem.first_image()[(0,) * layout.batch_ndim]
         return model.diffusivity(first_sample)
 
     pure_parts = {

@@ -4,15 +4,14 @@ import dataclasses
 
 from jaxtyping import Array, ArrayLike
 
-from fedjax._core.types import AnyArray
 from fedjax._layers.grid import GridCore
 from fedjax._layers.learned import Parameters
 from fedjax._layers.settings import Settings
 from fedjax._layers.timing import TimeSettings
-from fedjax._problem.advance import advance
-from fedjax._problem.bounds import Bounded
-from fedjax._problem.problem import Problem
-from fedjax._time.plan import Derivative, Method, StepOptions
+from fedjax._problem.grid_problem import GridProblem
+from fedjax._solvers.transient import solve_at
+from fedjax._time.methods import Method
+from fedjax._time.options import Derivative, StepOptions
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -42,14 +41,12 @@ class TimedGridCore(GridCore):
     def run(
         self,
         parameters: Parameters,
-        problem: Problem,
-        x: AnyArray,
+        problem: GridProblem,
         *,
         time: ArrayLike | None,
         derivative: Derivative,
     ) -> Array:
-        """Diffuse what `pose` returned, for `time`, or for the layer's own if that is None."""
+        """Diffuse `problem`, for `time`, or for the layer's own if that is None."""
         layout = problem.grid.layout
         duration = self.timing.time_of_call(parameters, time, (*layout.batch, layout.channels))
-        in_internal_order = Bounded(layout.per_channel(duration.value), duration.bound)
-        return advance(problem, x, in_internal_order, self.steps.options(derivative))
+        return solve_at(problem, duration, self.steps.options(derivative))

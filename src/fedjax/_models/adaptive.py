@@ -120,7 +120,7 @@ def to_user_field(field: InternalField, grid: Grid) -> Field:
     """
     layout = grid.layout
     # All pixels, and one channel: a diffusivity that the channels share is not repeated.
-    all_pixels = [*layout.batch, *layout.padded]
+    all_pixels = [*layout.batch, *layout.internal_spatial]
     all_pixels.insert(layout.internal_channel_axis % layout.internal_ndim, 1)
 
     def to_user(array: Array) -> Array:

@@ -19,7 +19,7 @@ from fedjax._models.structure import structure_tensor
 from fedjax._space.grid import Grid
 from fedjax._space.smoothing import gaussian
 from fedjax._space.tensor import Components, product, trace
-from fedjax._space.tensor_stencils import StencilName, tensor_radius
+from fedjax._space.tensor_stencils import StencilName, tensor_spectral_radius
 
 # Below this coherence exp(−1/κ) is under 1e-43, and a direction may not exist.
 _LEAST_COHERENCE = 0.01
@@ -77,7 +77,7 @@ class CoherenceEnhancing(Adaptive):
         return self
 
     def radius(self, grid: Grid, max_diffusivity: float) -> float:
-        return tensor_radius(grid, self.stencil)
+        return tensor_spectral_radius(grid, self.stencil)
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnTensors:
         smoothed = gaussian(grid.for_channels_of(image), image, self.presmooth)

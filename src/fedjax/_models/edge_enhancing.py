@@ -17,7 +17,7 @@ from fedjax._models.structure import structure_tensor
 from fedjax._space.grid import Grid
 from fedjax._space.smoothing import gaussian
 from fedjax._space.tensor import trace
-from fedjax._space.tensor_stencils import StencilName, tensor_radius
+from fedjax._space.tensor_stencils import StencilName, tensor_spectral_radius
 
 
 @pytree
@@ -62,7 +62,7 @@ class EdgeEnhancing(Adaptive):
     def radius(self, grid: Grid, max_diffusivity: float) -> float:
         # The eigenvalues of D are g and 1.
         largest_eigenvalue = max(conductance.upper_bound(self.function, max_diffusivity), 1.0)
-        return largest_eigenvalue * tensor_radius(grid, self.stencil)
+        return largest_eigenvalue * tensor_spectral_radius(grid, self.stencil)
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnTensors:
         smoothed = gaussian(grid.for_channels_of(image), image, self.presmooth)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
+from fedjax._core.arrays import absolute
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray, Offset
 from fedjax._models.internal_fields import OnLinks, OnPixels, OnTensors
@@ -21,7 +22,7 @@ from fedjax._models.model import OUT_OF_RANGE, ArrayType, GridModel
 from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
 from fedjax._space.tensor import Components, is_positive_definite, upper_triangle
-from fedjax._space.tensor_stencils import StencilName, tensor_radius
+from fedjax._space.tensor_stencils import StencilName, tensor_spectral_radius
 
 # Relative to max_diffusivity: how far rounding may push an eigenvalue out of its range.
 _TENSOR_SLACK = 1e-5
@@ -35,7 +36,7 @@ class _FixedField(GridModel):
         return False
 
     def radius(self, grid: Grid, max_diffusivity: float) -> float:
-        return max_diffusivity * grid.radius()
+        return max_diffusivity * grid.spectral_radius()
 
 
 @pytree
@@ -63,11 +64,13 @@ class Linear(_FixedField):
     """Diffusivity 1 everywhere, whatever `max_diffusivity` is: the model for `diffusivity=None`."""
 
     def radius(self, grid: Grid, max_diffusivity: float) -> float:
-        return grid.radius()
+        return grid.spectral_radius()
 
     def operator(self, image: Array, grid: Grid, max_diffusivity: float) -> Stencil:
         # A constant needs no averaging from the pixels onto the links.
-        return Stencil.conducting(grid, dict.fromkeys(grid.axes, jnp.ones((), image.dtype)))
+        return Stencil.from_diffusivities(
+            grid, dict.fromkeys(grid.unit_offsets, jnp.ones((), image.dtype))
+        )
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnPixels:
         return OnPixels(jnp.ones((), image.dtype))
@@ -109,10 +112,10 @@ class LinkWeights(_FixedField):
             )
         diagonals = [
             tuple(i + sign * j for i, j in zip(a, b, strict=True))
-            for a, b in itertools.combinations(grid.axes, 2)
+            for a, b in itertools.combinations(grid.unit_offsets, 2)
             for sign in (1, -1)
         ]
-        return (*grid.axes, *diagonals)[: shape[-1]]
+        return (*grid.unit_offsets, *diagonals)[: shape[-1]]
 
     def prepared(
         self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
@@ -129,7 +132,7 @@ class LinkWeights(_FixedField):
         return replaced(self, weights=weights)
 
     def radius(self, grid: Grid, max_diffusivity: float) -> float:
-        return max_diffusivity * grid.radius(self._offsets(grid))
+        return max_diffusivity * grid.spectral_radius(self._offsets(grid))
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnLinks:
         weights = jnp.asarray(self.weights)
@@ -180,7 +183,7 @@ class Tensor(_FixedField):
         return replaced(self, field=field)
 
     def radius(self, grid: Grid, max_diffusivity: float) -> float:
-        return max_diffusivity * tensor_radius(grid, self.stencil)
+        return max_diffusivity * tensor_spectral_radius(grid, self.stencil)
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnTensors:
         field = jnp.asarray(self.field, image.dtype)
@@ -219,7 +222,7 @@ def _is_admissible(field: AnyArray, max_diffusivity: float) -> AnyArray:
     admissible &= is_positive_definite(tensor, ndim, -1, max_diffusivity + slack)
     # The symmetric part is what gets used, so only a gross asymmetry is an error.
     for (a, b), entry in tensor.items():
-        admissible &= abs(field[..., a, b] - entry) <= 100 * slack
+        admissible &= absolute(field[..., a, b] - entry) <= 100 * slack
     return admissible
 
 

@@ -32,7 +32,7 @@ class OnLinks(NamedTuple):
     g: dict[Offset, Array]
 
     def operator(self, grid: Grid) -> Stencil:
-        return Stencil.conducting(grid, self.g)
+        return Stencil.from_diffusivities(grid, self.g)
 
 
 class OnTensors(NamedTuple):

@@ -77,9 +77,9 @@ class GridModel:
         unstable without any error message; one that is too high only costs steps.
 
         The default holds for diffusivities up to 1 on the links along the axes. For values up to
-        g, return `g * grid.radius()`. For tensors, use `tensor_radius`.
+        g, return `g * grid.spectral_radius()`. For tensors, use `tensor_spectral_radius`.
         """
-        return grid.radius()
+        return grid.spectral_radius()
 
     def operator(self, image: Array, grid: Grid, max_diffusivity: float) -> Operator:
         """The operator A for `image`. The arguments are those of `evaluate`.

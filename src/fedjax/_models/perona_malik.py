@@ -68,7 +68,7 @@ class PeronaMalik(Adaptive):
         return replaced(self, function=conductance.prepared(self.function, grid, state_type))
 
     def radius(self, grid: Grid, max_diffusivity: float) -> float:
-        return conductance.upper_bound(self.function, max_diffusivity) * grid.radius()
+        return conductance.upper_bound(self.function, max_diffusivity) * grid.spectral_radius()
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnPixels | OnLinks:
         smoothed = gaussian(grid.for_channels_of(image), image, self.presmooth)
@@ -79,7 +79,7 @@ class PeronaMalik(Adaptive):
         if on_pixels:
             (pixel_g,) = g
             return OnPixels(pixel_g)
-        return OnLinks(dict(zip(grid.axes, g, strict=True)))
+        return OnLinks(dict(zip(grid.unit_offsets, g, strict=True)))
 
 
 def _ratio_on_pixels(grid: Grid, image: Array, scale: Array) -> list[Array]:
@@ -89,4 +89,4 @@ def _ratio_on_pixels(grid: Grid, image: Array, scale: Array) -> list[Array]:
 
 def _ratios_on_links(grid: Grid, image: Array, scale: Array) -> list[Array]:
     """For each axis, r = (∂u / λ)² from the difference across each link. `scale` is 1/λ."""
-    return [jnp.square(scale * slope) for slope in grid.slopes(image)]
+    return [jnp.square(scale * slope) for slope in grid.forward_differences(image)]

@@ -20,7 +20,7 @@ def structure_tensor(
     def outer_product(grid: Grid, image: Array, scale: Array) -> list[Array]:
         # The direction of plain central differences is up to 3° off. The compact stencil blurs
         # enough to hide that; the others need the costlier gradient that is smoothed across.
-        gradient = grid.gradient if stencil == "compact" else grid.even_gradient
+        gradient = grid.gradient if stencil == "compact" else grid.scharr_gradient
         slopes = [scale * slope for slope in gradient(image)]
         return [slopes[a] * slopes[b] for a, b in pairs]
 

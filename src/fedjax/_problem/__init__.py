@@ -1,1 +1,1 @@
-"""The public functions: check the input, then join time, space and a model."""
+"""One call's input, checked and converted once, before anything is compiled."""

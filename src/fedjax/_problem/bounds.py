@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
+from fedjax._core.arrays import absolute
 from fedjax._core.pytree import pytree
-from fedjax._core.types import Numbers, Unchecked
+from fedjax._core.types import AnyArray
 from fedjax._equation import guards
 
 
@@ -15,11 +16,13 @@ from fedjax._equation import guards
 class Bounded:
     """A time or a fidelity, and a number that it must not exceed."""
 
-    value: Numbers
+    value: AnyArray
     bound: float
 
     @classmethod
-    def of(cls, name: str, value: Numbers, bound: float | None, where: Numbers = None) -> "Bounded":
+    def checked(
+        cls, name: str, value: AnyArray, bound: float | None, where: AnyArray | None = None
+    ) -> "Bounded":
         """Check `value` against `bound`, the argument max_`name`, or find one."""
         limit = np.inf if bound is None else checks.number(f"max_{name}", bound)
         checks.require_range(name, value, limit, where=where)
@@ -47,14 +50,20 @@ class Bounded:
 
 @pytree
 class Mass:
-    """Positive masses, a number that none is below, and √(largest / least) if that is known."""
+    """Positive masses.
 
-    value: Numbers
+    Attributes:
+        least: A number that no mass is below. It bounds ρ(M⁻¹A) by ρ(A) / least.
+        spread: √(largest / least mass), or 1 if that is unknown. An error bound in the norm
+            √(Σ mass · u²) holds in the plain norm with this factor.
+    """
+
+    value: AnyArray
     least: float
     spread: float
 
     @classmethod
-    def of(cls, value: Numbers, bound: float | None, where: Numbers = None) -> "Mass":
+    def checked(cls, value: AnyArray, bound: float | None, where: AnyArray | None = None) -> "Mass":
         """Check `value` against `bound`, the argument min_mass, or find one."""
         least = None if bound is None else checks.number("min_mass", bound, positive=True)
         checks.require_range("mass", value, positive=True, where=where)
@@ -76,7 +85,9 @@ class Mass:
             )
         return cls(value, least or float(masses.min()), float(masses.max() / masses.min()) ** 0.5)
 
-    def inverse(self, dtype: DTypeLike, where: Numbers = None, batch_ndim: int = 0) -> Array:
+    def inverse(
+        self, dtype: DTypeLike, where: AnyArray | None = None, batch_ndim: int = 0
+    ) -> Array:
         """1 / mass, or NaN for each sample in which one is out of range `where` it counts."""
         mass, least = jnp.asarray(self.value, dtype), jnp.asarray(self.least, dtype)
         mass = mass if where is None else jnp.where(where, mass, least)
@@ -84,8 +95,12 @@ class Mass:
         return guards.guard(1 / mass, ok, "mass must be finite and at least min_mass.", batch_ndim)
 
 
-def time_of(
-    time: Unchecked, sigma: Unchecked, max_time: float | None, channels: int, remedy: str
+def checked_time(
+    time: ArrayLike | None,
+    sigma: ArrayLike | None,
+    max_time: float | None,
+    channels: int,
+    remedy: str,
 ) -> Bounded:
     """The diffusion time, from whichever of `time` and `sigma` is given."""
     if (time is None) == (sigma is None):
@@ -104,5 +119,5 @@ def time_of(
     if sigma is not None:
         checks.require_range("sigma", value)
         with np.errstate(over="ignore"):
-            value = value * abs(value) / 2  # The sign survives, so that a guard can see it.
-    return Bounded.of("time", value, max_time)
+            value = value * absolute(value) / 2  # The sign survives, for a guard to see.
+    return Bounded.checked("time", value, max_time)

@@ -4,20 +4,20 @@ import jax
 import numpy as np
 
 from fedjax._core import checks
-from fedjax._core.types import Numbers, Unchecked
 from fedjax._problem.bounds import Mass
 from fedjax._problem.operators import concrete_diagonal
 from fedjax._space.graph import GraphLaplacian, links_of
-from fedjax._space.matrix import Dense, Sparse
-from fedjax._space.neighbours import tight_radius
+from fedjax._space.matrix import Coordinates, Dense, Sparse
+from fedjax._space.neighbours import tight_spectral_radius
 
 
 def step_limit(
-    operator: Unchecked, size: int, tau_max: float | None, mass: Mass | None, tight: bool
+    operator: object, size: int, tau_max: float | None, mass: Mass | None, tight: bool
 ) -> float:
     """2 / ρ(M⁻¹A), for a graph or a checked operator. A user's `tau_max` is that of A alone.
 
-    The step lengths of a FED cycle shape its result, so only a `tight` limit may get sharper.
+    A `tight` limit takes a sharper and dearer bound on ρ. That suits a tolerance, whose result does
+    not depend on the bound. A FED cycle's does, so it keeps the simple one.
     """
     diagonal, least = concrete_diagonal(operator), 1.0 if mass is None else mass.least
     if diagonal is not None and diagonal.max() > 0:
@@ -35,31 +35,37 @@ def step_limit(
             )
         return tau_max * least
     if isinstance(operator, GraphLaplacian) and operator.normalize is not None:
-        return least
+        return least  # A normalised graph has ρ ≤ 2.
     if isinstance(operator, GraphLaplacian) and checks.is_concrete(operator.edges):
-        radius, (rows, columns, entries) = _graph(operator, size)
+        radius, (rows, columns, entries) = _graph_bounds(operator, size)
     elif diagonal is not None:
         matrix: Dense | Sparse = jax.tree.map(np.asarray, operator)
-        radius, (rows, columns, entries) = matrix.absolute_row_sums().max(), matrix.coordinates()
+        radius = float(matrix.absolute_row_sums().max())  # Gershgorin's bound.
+        rows, columns, entries = matrix.coordinates()
     else:
         raise ValueError(
             "tau_max is needed, since operator is a function or is traced. "
             "Pass tau_max = 2 / ρ, for any bound ρ on the size of its eigenvalues."
         )
-    radius = float(radius) / least
+    radius /= least
     if tight or mass is not None:
         known = mass is not None and checks.is_concrete(mass.value)
         masses = np.broadcast_to(np.ravel(mass.value) if mass and known else least, size)
-        radius = min(radius, tight_radius(rows, columns, entries / masses[rows], size))
+        radius = min(radius, tight_spectral_radius(rows, columns, entries / masses[rows], size))
     return 2 / max(radius, 1e-300)
 
 
-def _graph(graph: GraphLaplacian, nodes: int) -> tuple[float, tuple[Numbers, Numbers, Numbers]]:
-    """The largest sum of two linked nodes' degrees, and entries no smaller than the matrix's."""
+def _graph_bounds(graph: GraphLaplacian, nodes: int) -> tuple[float, Coordinates]:
+    """A bound on ρ(A), and a matrix whose entries are no smaller in size than those of A.
+
+    The bound is Anderson and Morley's: the largest sum of two linked nodes' degrees.
+    """
     starts, ends = links_of(graph, nodes)
     degrees = np.bincount(starts)
     radius = graph.max_weight * (degrees[starts] + degrees[ends]).max(initial=0)
     weights = np.asarray(graph.weights) if checks.is_concrete(graph.weights) else graph.max_weight
     weights = np.tile(np.broadcast_to(weights, len(starts) // 2), 2) * (starts != ends)
     own, diagonal = np.arange(nodes), np.bincount(starts, weights, nodes)
-    return radius, (np.r_[starts, own], np.r_[ends, own], np.r_[weights, diagonal])
+    return float(radius), Coordinates(
+        np.r_[starts, own], np.r_[ends, own], np.r_[weights, diagonal]
+    )

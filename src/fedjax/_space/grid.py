@@ -74,7 +74,7 @@ class Grid:
         valid: AnyArray | None = None,
     ) -> "Grid":
         """A grid whose arrays, `valid` among them, are in plain internal order."""
-        packing = GridPacking(layout.padded, periodic, layout.channels_last)
+        packing = GridPacking(layout.internal_spatial, periodic, layout.channels_last)
         return cls(valid, layout, spacing, packing)
 
     def for_backend(self, backend: Backend, reach: int | None) -> "Grid":
@@ -90,7 +90,7 @@ class Grid:
         """Each pixel's position along a spatial axis, from 1 to that axis's size."""
         if self.positions is not None:
             return self.positions[axis]
-        size = self.layout.padded[axis]
+        size = self.layout.internal_spatial[axis]
         array_axis = self.layout.internal_ndim + self.packing.axes[axis]
         shape = [1] * self.layout.internal_ndim
         shape[array_axis] = size
@@ -108,20 +108,20 @@ class Grid:
         return -1 if self.packing.packs_channels_last else self.layout.batch_ndim
 
     @property
-    def axes(self) -> tuple[Offset, ...]:
+    def unit_offsets(self) -> tuple[Offset, ...]:
         """The offset to the next pixel along each axis."""
         return tuple(tuple(int(a == b) for b in range(self.ndim)) for a in range(self.ndim))
 
     def squared_length(self, offset: Offset) -> float:
         return sum((step * h) ** 2 for step, h in zip(offset, self.spacing, strict=True))
 
-    def radius(self, offsets: tuple[Offset, ...] | None = None) -> float:
+    def spectral_radius(self, offsets: tuple[Offset, ...] | None = None) -> float:
         """A bound on the spectral radius for unit diffusivity along `offsets`, or else the axes.
 
         It is Gershgorin's: each offset gives a pixel two links of weight 1 / length², and each
         link counts once on the diagonal of A and once off it.
         """
-        return sum(4 / self.squared_length(offset) for offset in offsets or self.axes)
+        return sum(4 / self.squared_length(offset) for offset in offsets or self.unit_offsets)
 
     def pack(self, array: ArrayLike, like: Array) -> Array:
         """An array in internal order, packed, and with the dtype of `like`."""
@@ -147,7 +147,7 @@ class Grid:
             elif step < 0:
                 masks.append(position > -step)
             else:
-                masks += [position > 0, position <= self.layout.padded[axis] - step]
+                masks += [position > 0, position <= self.layout.internal_spatial[axis] - step]
         return _all(masks)
 
     def is_whole(self, offset: Offset) -> Array:
@@ -164,7 +164,7 @@ class Grid:
         of the line through p. Without a mask, it is enough that those lines are inside.
         """
         whole: Array | None = None
-        for axis in self.axes:
+        for axis in self.unit_offsets:
             line = [tuple(k * step for step in axis) for k in range(-radius, radius + 1) if k]
             masks = [self.is_open(offset) for offset in line]
             if whole is not None:
@@ -177,7 +177,7 @@ class Grid:
 
     def ghost_cells(self) -> Array | None:
         """Whether each pixel lies beyond a zero border, or None if there is no such border."""
-        sizes = self.layout.padded
+        sizes = self.layout.internal_spatial
         masks = [
             (self._position(axis) <= width) | (self._position(axis) > sizes[axis] - width)
             for axis, width in enumerate(self.layout.ghost_widths)
@@ -266,14 +266,14 @@ class Grid:
         """image[p + offset] − image[p], or zero where that link is closed."""
         return self.neighbour(image, offset) - self.is_open(offset).astype(image.dtype) * image
 
-    def slopes(self, image: Array) -> list[Array]:
+    def forward_differences(self, image: Array) -> list[Array]:
         """Forward differences (u[p + 1] − u[p]) / h along each axis, and zero on closed links.
 
         Here and in the gradients below, `materialize` a costly image first, as it is shifted.
         """
         slopes = [
             self._difference(image, axis) / h
-            for axis, h in zip(self.axes, self.spacing, strict=True)
+            for axis, h in zip(self.unit_offsets, self.spacing, strict=True)
         ]
         return self.packing.materialize_for_gradient(slopes)
 
@@ -281,11 +281,11 @@ class Grid:
         """Central differences (u[p + 1] − u[p − 1]) / 2h. A closed link counts as flat."""
         slopes = [
             (self._difference(image, axis) - self._difference(image, opposite(axis))) * (0.5 / h)
-            for axis, h in zip(self.axes, self.spacing, strict=True)
+            for axis, h in zip(self.unit_offsets, self.spacing, strict=True)
         ]
         return self.packing.materialize_for_gradient(slopes)
 
-    def even_gradient(self, image: Array) -> list[Array]:
+    def scharr_gradient(self, image: Array) -> list[Array]:
         """`gradient`, with each component smoothed along all other axes by (3, 10, 3) / 16.
 
         Central differences alone misjudge the direction of fine stripes by some 3°. These are
@@ -295,7 +295,7 @@ class Grid:
         slopes = self.gradient(image)
         for rotation in range(1, self.ndim):
             for a, slope in enumerate(self.materialize(slopes)):
-                across = self.axes[(a + rotation) % self.ndim]
+                across = self.unit_offsets[(a + rotation) % self.ndim]
                 second = self._difference(slope, across) + self._difference(slope, opposite(across))
                 slopes[a] = self.packing.materialize_for_gradient(slope + 3 / 16 * second)
         return slopes

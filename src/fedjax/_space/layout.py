@@ -9,7 +9,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from itertools import zip_longest
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,9 +18,7 @@ from jaxtyping import Array
 
 from fedjax._core import checks
 from fedjax._core.arrays import is_static_shape
-from fedjax._core.types import AnyArray
-
-ArrayT = TypeVar("ArrayT", bound=AnyArray)
+from fedjax._core.types import AnyArray, ArrayT
 
 # From so many channels, they are a last axis long enough to vectorise.
 _MANY_CHANNELS = 16
@@ -86,14 +84,14 @@ class Layout:
         return tuple(self.shape[axis] for axis in axes if axis != self.channel_axis)
 
     @property
-    def padded(self) -> tuple[int, ...]:
+    def internal_spatial(self) -> tuple[int, ...]:
         """The spatial shape of internal arrays, ghost cells included."""
         sizes_and_widths = zip_longest(self.spatial, self.ghost_widths, fillvalue=0)
         return tuple(size + 2 * width for size, width in sizes_and_widths)
 
     def with_ghost_cells_inside(self) -> "Layout":
         """The layout of an array in user order that has the ghost cells as ordinary pixels."""
-        shape = [*self.batch, *self.padded]
+        shape = [*self.batch, *self.internal_spatial]
         if self.channel_axis is not None:
             shape.insert(self.channel_axis, self.channels)
         return dataclasses.replace(self, shape=tuple(shape), ghost_widths=())

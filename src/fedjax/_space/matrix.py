@@ -4,7 +4,7 @@ Beside A v, both classes give what the input checks and the bounds on the spectr
 Those methods stay in NumPy if the matrix's arrays are NumPy's, and then compile nothing.
 """
 
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from fedjax._core import checks
+from fedjax._core.arrays import absolute
 from fedjax._core.pytree import pytree, static
-from fedjax._core.types import AnyArray
+from fedjax._core.types import AnyArray, ArrayT
 from fedjax._equation.operator import Operator
-
-ArrayT = TypeVar("ArrayT", bound=AnyArray)
 
 
 class Coordinates(NamedTuple):
@@ -31,10 +30,6 @@ class Coordinates(NamedTuple):
 def along_rows(vector: ArrayT, like: AnyArray) -> ArrayT:
     """`vector`, shaped to broadcast along the first axis of `like`."""
     return cast(ArrayT, vector.reshape((-1,) + (1,) * (like.ndim - 1)))
-
-
-def _absolute(array: AnyArray) -> AnyArray:
-    return np.abs(array) if isinstance(array, np.ndarray) else jnp.abs(array)
 
 
 @pytree
@@ -55,7 +50,7 @@ class Dense(Operator):
         return self.entries.diagonal()
 
     def absolute_row_sums(self) -> AnyArray:
-        return _absolute(self.entries).sum(1)
+        return absolute(self.entries).sum(1)
 
     def coordinates(self) -> Coordinates:
         """The entries that are not zero, for a concrete matrix."""
@@ -95,7 +90,7 @@ class Sparse(Operator):
         return self._row_sums(self.entries * (self.rows == self.columns))
 
     def absolute_row_sums(self) -> AnyArray:
-        return self._row_sums(_absolute(self.entries))
+        return self._row_sums(absolute(self.entries))
 
     def coordinates(self) -> Coordinates:
         """The entries without the padding, for a concrete matrix."""

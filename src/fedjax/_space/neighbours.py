@@ -19,7 +19,7 @@ from fedjax._space.matrix import along_rows
 
 # The most slots in a column of the table. Each slot is one more gather in the program.
 _MAX_SLOTS = 12
-# The power iterations with which `tight_radius` improves its bound.
+# The power iterations with which `tight_spectral_radius` improves its bound.
 _POWER_STEPS = 4
 
 
@@ -98,7 +98,9 @@ class Neighbours(Operator):
         return self(v)
 
 
-def tight_radius(rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, size: int) -> float:
+def tight_spectral_radius(
+    rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, size: int
+) -> float:
     """A bound on the spectral radius of a matrix in coordinate form, sharper than Gershgorin's.
 
     For every positive vector x, ρ(A) ≤ ρ(|A|) ≤ maxᵢ (|A| x)ᵢ / xᵢ (Collatz and Wielandt). x = 1

@@ -49,7 +49,7 @@ def gaussian(grid: Grid, image: Array, sigma: ArrayLike) -> Array:
     if not isinstance(sigma, int | float):
         return _traced_gaussian(grid, image, jnp.asarray(sigma, image.dtype))
     taps: dict[int, AnyArray] = {}
-    for axis, (h, size) in enumerate(zip(grid.spacing, grid.layout.padded, strict=True)):
+    for axis, (h, size) in enumerate(zip(grid.spacing, grid.layout.internal_spatial, strict=True)):
         width = min(sigma / h, 2.0 * size)  # In pixels. Anything wider gives the mean as well.
         if size > 1 and (radius := int(_TRUNCATE * width + 0.5)):
             taps[axis] = _taps(np, width, radius).astype(image.dtype)
@@ -172,7 +172,9 @@ def _clenshaw(grid: Grid, image: Array, axis: int, taps: AnyArray) -> Array:
 
         bₖ = 2 taps[k] u + 2 B bₖ₊₁ − bₖ₊₂,    result = taps[0] u + B b₁ − b₂.
     """
-    laplacian = Stencil.on(grid, {grid.axes[axis]: jnp.ones((), image.dtype)}).materialize()
+    laplacian = Stencil.from_weights(
+        grid, {grid.unit_offsets[axis]: jnp.ones((), image.dtype)}
+    ).materialize()
     image = grid.materialize(image)
 
     @jax.checkpoint

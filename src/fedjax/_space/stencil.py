@@ -16,7 +16,7 @@ from fedjax._backend.backend import Backend
 from fedjax._backend.packing import GridPacking, opposite
 from fedjax._core.arrays import sum_of
 from fedjax._core.pytree import pytree, replaced, static
-from fedjax._core.types import Offset
+from fedjax._core.types import AnyArray, Offset
 from fedjax._equation.operator import Operator
 from fedjax._space.grid import Grid
 
@@ -41,16 +41,16 @@ class Stencil(Operator):
     decay: Array | None = None
 
     @classmethod
-    def on(cls, grid: Grid, weights: dict[Offset, Array]) -> "Stencil":
+    def from_weights(cls, grid: Grid, weights: dict[Offset, Array]) -> "Stencil":
         """The stencil with the given weights on the open links of `grid`."""
         masked = tuple(grid.is_open(offset).astype(w.dtype) * w for offset, w in weights.items())
         return cls(grid.packing.materialize_for_gradient(masked), tuple(weights), grid.packing)
 
     @classmethod
-    def conducting(cls, grid: Grid, diffusivities: dict[Offset, Array]) -> "Stencil":
+    def from_diffusivities(cls, grid: Grid, diffusivities: dict[Offset, Array]) -> "Stencil":
         """The stencil whose links have the diffusivities g, and so the weights g / length²."""
         weights = {offset: g / grid.squared_length(offset) for offset, g in diffusivities.items()}
-        return cls.on(grid, weights)
+        return cls.from_weights(grid, weights)
 
     @classmethod
     def isotropic(cls, grid: Grid, diffusivity: Array) -> "Stencil":
@@ -58,9 +58,9 @@ class Stencil(Operator):
         g = grid.materialize(diffusivity)
         weights = tuple(
             (grid.is_open(axis).astype(g.dtype) * g + grid.neighbour(g, axis)) * (0.5 / h**2)
-            for axis, h in zip(grid.axes, grid.spacing, strict=True)
+            for axis, h in zip(grid.unit_offsets, grid.spacing, strict=True)
         )
-        return cls(grid.packing.materialize_for_gradient(weights), grid.axes, grid.packing)
+        return cls(grid.packing.materialize_for_gradient(weights), grid.unit_offsets, grid.packing)
 
     def __call__(self, v: Array) -> Array:
         backend = self.packing.backend
@@ -96,7 +96,7 @@ class Stencil(Operator):
             factor = jnp.broadcast_arrays(factor, self.weights[0])[0]
         return jax.tree.map(lambda leaf: factor * leaf, self)
 
-    def damped(self, rate: Array) -> "Stencil":
+    def damped(self, rate: AnyArray) -> "Stencil":
         return replaced(self, decay=rate if self.decay is None else self.decay + rate)
 
     def congruent(self, scale: Array) -> "Stencil":

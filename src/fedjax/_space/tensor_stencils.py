@@ -58,13 +58,15 @@ def tensor_stencil(grid: Grid, tensor: Components, name: StencilName) -> Stencil
         weight = term.factor * values
         offset = _between(term.start, term.end)
         weights[offset] = weights[offset] + weight if offset in weights else weight
-    return Stencil.on(grid, weights)
+    return Stencil.from_weights(grid, weights)
 
 
-def tensor_radius(grid: Grid, name: StencilName) -> float:
+def tensor_spectral_radius(grid: Grid, name: StencilName) -> float:
     """A bound on the spectral radius ρ(A), for tensors with eigenvalues in [0, 1]."""
     if name != "nonnegative":
-        return grid.radius()  # Their energy grows with D, and at D = I is at most the Laplacian's.
+        return (
+            grid.spectral_radius()
+        )  # Their energy grows with D, and at D = I is at most the Laplacian's.
     # By Gershgorin, ρ is at most twice the largest sum of the weights on a pixel's links. A link
     # has the mean of its two pixels' coefficients wₑ (see `_nonnegative_stencil`), so that sum is
     #     Σₑ wₑ[p] + Σₑ (wₑ[p + e] + wₑ[p − e]) / 2.
@@ -75,7 +77,7 @@ def tensor_radius(grid: Grid, name: StencilName) -> float:
     body = min(face) if grid.ndim == 3 else 0
     total = sum(1 / h for h in grid.spacing)
     own = sum(max(1 / h, (total - 1 / h) / 4) / h for h in grid.spacing) + body
-    return 2 * (own + grid.radius() / 4 + 2 * sum(face) + 4 * body)
+    return 2 * (own + grid.spectral_radius() / 4 + 2 * sum(face) + 4 * body)
 
 
 def _between(start: Offset, end: Offset) -> Offset:
@@ -95,14 +97,14 @@ def _compact_terms(grid: Grid, tensor: Components) -> Iterator[_Term]:
     diagonal between the two neighbours. For D = g I this is `Stencil.isotropic`.
     """
     centre, h = (0,) * grid.ndim, grid.spacing
-    for a, axis in enumerate(grid.axes):
+    for a, axis in enumerate(grid.unit_offsets):
         yield _Term(centre, axis, tensor[a, a], 1 / (2 * h[a] ** 2))
         yield _Term(opposite(axis), centre, tensor[a, a], 1 / (2 * h[a] ** 2))
     for a, b in itertools.combinations(range(grid.ndim), 2):
         mixed = tensor[a, b]
         for side_a, side_b in itertools.product((1, -1), repeat=2):
-            along_a = tuple(side_a * step for step in grid.axes[a])
-            along_b = tuple(side_b * step for step in grid.axes[b])
+            along_a = tuple(side_a * step for step in grid.unit_offsets[a])
+            along_b = tuple(side_b * step for step in grid.unit_offsets[b])
             factor = side_a * side_b / (4 * h[a] * h[b])
             yield _Term(min(along_a, along_b), max(along_a, along_b), mixed, -factor)
             for one, other in (along_a, along_b), (along_b, along_a):
@@ -180,4 +182,6 @@ def _nonnegative_stencil(grid: Grid, tensor: Components) -> Stencil:
         # `is_whole`, because a diagonal must not slip between two invalid pixels.
         return (w + grid.neighbour(w, e)) * (grid.is_whole(e).astype(w.dtype) / 2)
 
-    return Stencil.on(grid, {e: link_mean(e, w) for e, w in grid.materialize(weights).items()})
+    return Stencil.from_weights(
+        grid, {e: link_mean(e, w) for e, w in grid.materialize(weights).items()}
+    )

@@ -7,7 +7,7 @@ Arrays here have the axes (channel, *spatial).
 """
 
 import math
-from typing import NamedTuple, Protocol, TypeAlias, cast
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,8 @@ from fedjax._backend.packing import GridPacking
 from fedjax._core import checks
 from fedjax._core.arrays import is_static_shape
 from fedjax._core.pytree import replaced
-from fedjax._core.types import AnyArray
+from fedjax._core.types import AnyArray, Shape
 from fedjax._space.stencil import Stencil
-
-Shape: TypeAlias = tuple[int, ...]
 
 # Below so many pixels, a window saves less time than it takes to compile.
 _MIN_PIXELS = 1 << 15

@@ -1,7 +1,7 @@
 """Loops whose gradient stores about 2√count states, and recomputes the rest.
 
-The loop is cut into √count segments of √count iterations. The gradient stores the state at the start
-of each segment, and then, for one segment at a time, the state before each of its iterations.
+The loop is cut into √count segments of √count iterations. The gradient stores the state at the
+start of each segment, and then, for one segment at a time, the state before each of its iterations.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The one loop over cycles, for any scheme, equation and backend, and the two passes of its gradient.
+"""The one loop over cycles, for any scheme, equation and backend, and its gradient.
 
     value       `_forward`
     gradient    `_forward_with_residuals`, and then the VJP of `_recompute`
@@ -106,7 +106,9 @@ def _residuals_like(plan: Plan, u: Array) -> Residuals:
     if plan.for_gradient is not None:  # That plan makes its own sweep, in the backward pass.
         return Residuals()
     if plan.cycles > 1:
-        return Residuals(checkpoints=jnp.zeros_like(u, shape=(segment_count(plan.cycles), *u.shape)))
+        return Residuals(
+            checkpoints=jnp.zeros_like(u, shape=(segment_count(plan.cycles), *u.shape))
+        )
     return Residuals(last=Pair(u, u)) if plan.schemes.is_reversed else Residuals()
 
 
@@ -132,8 +134,8 @@ def _forward_with_residuals(backend: Backend, u: Array, run: Run) -> tuple[Array
 def _recompute(backend: Backend, u: Array, run: Run, residuals: Residuals) -> Array:
     """`_forward` once more, in the form whose VJP is the backward pass.
 
-    A VJP begins by running its function. But here each state is taken from the residuals, and nobody
-    reads the result, so that run is dead code, and only the way back is left.
+    A VJP begins by running its function. But here each state is taken from the residuals, and
+    nobody reads the result, so that run is dead code, and only the way back is left.
     """
     plan = run.plan.for_gradient or run.plan
     cycles = _Cycles(backend, run._replace(plan=plan))
@@ -154,7 +156,7 @@ def _recompute(backend: Backend, u: Array, run: Run, residuals: Residuals) -> Ar
 
 @jax.custom_vjp
 def _with_saved_value(u: Array, saved: Array) -> Array:
-    """`u`, which is known to equal `saved`. The value comes from `saved`; the cotangent goes to `u`."""
+    """`u`, which equals `saved`. The value is read from `saved`, and the cotangent goes to `u`."""
     return saved
 
 

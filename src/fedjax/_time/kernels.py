@@ -69,8 +69,9 @@ def unit_step_sizes(n: int, kernel: Kernel, order: str = "leja") -> np.ndarray:
 def _leja_order(points: np.ndarray) -> list[int]:
     """The largest point, then always the one with the greatest product of distances to those taken.
 
-    The steps commute, but their rounding errors do not. In this order of its roots, the polynomial's
-    partial products stay small. In ascending order they overflow float32 within 100 steps.
+    The steps commute, but their rounding errors do not. In this order of its roots, the
+    polynomial's partial products stay small. In ascending order they overflow float32 within 100
+    steps.
     """
     order = [int(np.argmax(points))]
     log_distance = np.zeros_like(points)

@@ -73,7 +73,9 @@ def _cached_plans(times: tuple[float, ...], options: StepOptions, bounds: Equati
     return Plan(*_stack(sweeps, bounds.dtype), len(sweeps[0]), options.derivative, for_gradient)
 
 
-def _stack(schemes: Sequence[Sequence[Scheme]], dtype: np.dtype) -> tuple[Scheme, np.ndarray | None]:
+def _stack(
+    schemes: Sequence[Sequence[Scheme]], dtype: np.dtype
+) -> tuple[Scheme, np.ndarray | None]:
     """`schemes[plan][cycle]` as one scheme with those two leading axes, and the padding of each."""
     lengths = np.array([[scheme.steps for scheme in plan] for plan in schemes], np.int32)
     longest = int(lengths.max())

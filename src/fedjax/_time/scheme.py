@@ -23,8 +23,8 @@ class Pair(NamedTuple):
 class Scheme(Generic[Constants, State]):
     """One cycle of explicit steps.
 
-    A subclass is a `@pytree` whose fields are its coefficients: single numbers, or *columns* with one
-    entry for each step. It writes `start` and `step`, and gets loops, batches, sharding and a
+    A subclass is a `@pytree` whose fields are its coefficients: single numbers, or *columns* with
+    one entry for each step. It writes `start` and `step`, and gets loops, batches, sharding and a
     checkpointed gradient from here. Two rules bind it:
 
     - **Time runs from 0 to 1.** The equation arrives multiplied by the user's time. So the
@@ -41,7 +41,9 @@ class Scheme(Generic[Constants, State]):
     # that of the cycle's first state. Only a scheme whose every iterate is near the solution may.
     rebuilds_operator: ClassVar[bool] = False
 
-    def start(self, backend: Backend, equation: LinearEquation, u: Array) -> tuple[Constants, State]:
+    def start(
+        self, backend: Backend, equation: LinearEquation, u: Array
+    ) -> tuple[Constants, State]:
         """The arrays that all steps read, the equation among them, and the first state.
 
         A state is an array or a pytree of them. After the last step, its first leaf is the result.
@@ -84,7 +86,12 @@ class Scheme(Generic[Constants, State]):
         raise NotImplementedError
 
     def run_for_gradient(
-        self, backend: Backend, equation: LinearEquation, u: Array, padding: Index, last: Pair | None
+        self,
+        backend: Backend,
+        equation: LinearEquation,
+        u: Array,
+        padding: Index,
+        last: Pair | None,
     ) -> Array:
         """`run`, written so that its VJP takes little memory: by default, with checkpoints.
 

@@ -18,7 +18,7 @@ from fedjax._layers.timing import TimeSettings
 from fedjax._models.fields import Field
 from fedjax._space.grid import Boundary
 from fedjax._space.tensor_stencils import StencilName
-from fedjax._time.plan import Method
+from fedjax._time.methods import Method
 from fedjax.linen._model_layer import ModelLayer
 from fedjax.linen._shared import TimedGridLayer, declare_parameters
 

@@ -21,7 +21,7 @@ from fedjax._layers.stepping import TimedGridCore
 from fedjax._layers.timing import TimeSettings
 from fedjax._models.computed import Diffusivity
 from fedjax._models.fields import Field
-from fedjax._time.plan import Derivative
+from fedjax._time.options import Derivative
 from fedjax.linen._pure import purify
 
 
@@ -74,8 +74,8 @@ class GridLayer(nn.Module):
         """What the first cycle would use for `x`: an array, `LinkWeights` or a `Tensor`."""
         call = Call(x=x, guide=guide, valid=valid)
         core, parameters = self._layer_core(), self._parameters(x)
-        x, problem = core.pose(parameters, call, features=None, purify=purify)
-        return problem.diffusivity(x)
+        problem = core.problem(parameters, call, features=None, purify=purify)
+        return problem.first_diffusivity()
 
 
 class TimedGridLayer(GridLayer):
@@ -127,5 +127,5 @@ class TimedGridLayer(GridLayer):
             min_mass=min_mass,
         )
         core, parameters = self._layer_core(), self._parameters(x)
-        x, problem = core.pose(parameters, call, features=None, purify=purify)
-        return core.run(parameters, problem, x, time=time, derivative=derivative)
+        problem = core.problem(parameters, call, features=None, purify=purify)
+        return core.run(parameters, problem, time=time, derivative=derivative)

@@ -10,7 +10,7 @@ from fedjax._layers.grid import GridSettings
 from fedjax._layers.stepping import StepSettings
 from fedjax._layers.timing import TimeSettings
 from fedjax._space.grid import Boundary
-from fedjax._time.plan import Method
+from fedjax._time.methods import Method
 from fedjax.nnx._shared import TimedGridLayer
 
 

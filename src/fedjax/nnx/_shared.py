@@ -25,7 +25,7 @@ from fedjax._layers.stepping import TimedGridCore
 from fedjax._layers.timing import TimeSettings
 from fedjax._models.computed import Diffusivity
 from fedjax._models.fields import Field
-from fedjax._time.plan import Derivative
+from fedjax._time.options import Derivative
 from fedjax.nnx._pure import purify
 
 
@@ -75,8 +75,8 @@ class GridLayer(ParameterModule):
         # A clone, so that looking does not move the state of the layer's modules on.
         core = nnx.clone(self)._layer_core()
         call = Call(x=x, guide=guide, valid=valid)
-        x, problem = core.pose(self._parameters(), call, self.features, purify)
-        return problem.diffusivity(x)
+        problem = core.problem(self._parameters(), call, self.features, purify)
+        return problem.first_diffusivity()
 
 
 class TimedGridLayer(GridLayer, TimedModule):
@@ -137,5 +137,5 @@ class TimedGridLayer(GridLayer, TimedModule):
             min_mass=min_mass,
         )
         core, parameters = self._layer_core(), self._parameters()
-        x, problem = core.pose(parameters, call, self.features, purify)
-        return core.run(parameters, problem, x, time=time, derivative=derivative)
+        problem = core.problem(parameters, call, self.features, purify)
+        return core.run(parameters, problem, time=time, derivative=derivative)

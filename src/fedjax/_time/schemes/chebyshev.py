@@ -8,8 +8,8 @@ where I_k is the modified Bessel function. The iterates p[k] = T_k(B) u obey
 
     p[k+1] = 2 B p[k] − p[k−1] = p[k] + (p[k] − p[k−1]) + (4 / radius) A p[k]
 
-which is a `Recurrence` with momentum 1. So one sweep with a running sum gives the series, and it can
-run backwards. With f(p) = A p + source in place of A p, the same sum solves the equation with a
+which is a `Recurrence` with momentum 1. So one sweep with a running sum gives the series, and it
+can run backwards. With f(p) = A p + source in place of A p, the same sum solves the equation with a
 source: that only shifts the origin to the steady state, and the c[k] add up to 1.
 
 The c[k] fall as exp(−k² / radius), so the steps grow as √time. `_time/tolerance.py` counts them.
@@ -103,7 +103,12 @@ class Chebyshev(Recurrence):
         return result
 
     def run_for_gradient(
-        self, backend: Backend, equation: LinearEquation, u: Array, padding: Index, last: Pair | None
+        self,
+        backend: Backend,
+        equation: LinearEquation,
+        u: Array,
+        padding: Index,
+        last: Pair | None,
     ) -> Array:
         return run_reversibly(backend, equation, u, ReversibleCycle(self, self, padding, last))
 
@@ -112,8 +117,8 @@ class Chebyshev(Recurrence):
 def coefficients(radius: float) -> np.ndarray:
     """All c[k] that float64 can tell from zero beside their sum.
 
-    Miller's backward recurrence, I_k / I_{k−1} = 1 / (2k/z + I_{k+1} / I_k), keeps even the least of
-    them accurate. Their scale follows from Σ c[k] = 1.
+    Miller's backward recurrence, I_k / I_{k−1} = 1 / (2k/z + I_{k+1} / I_k), keeps even the least
+    of them accurate. Their scale follows from Σ c[k] = 1.
     """
     ratios, ratio = np.ones(int(10 * math.sqrt(radius)) + 40), 0.0
     for k in range(len(ratios) - 1, 0, -1):

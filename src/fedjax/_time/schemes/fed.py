@@ -14,7 +14,8 @@ from fedjax._time.recurrence import Recurrence
 from fedjax._time.reversal import ReversibleCycle, run_reversibly
 from fedjax._time.scheme import Pair, Scheme
 
-# Up to this many steps, a gradient is quicker if it stores their iterates than if it runs backwards.
+# Up to this many steps, a gradient is quicker if it stores their iterates than if it runs
+# backwards.
 MAX_STORED_STEPS = 5
 
 
@@ -64,7 +65,12 @@ class Fed(Scheme[LinearEquation, Array]):
         return self.recurrence.sweep(backend, equation, u, padding)
 
     def run_for_gradient(
-        self, backend: Backend, equation: LinearEquation, u: Array, padding: Index, last: Pair | None
+        self,
+        backend: Backend,
+        equation: LinearEquation,
+        u: Array,
+        padding: Index,
+        last: Pair | None,
     ) -> Array:
         if self.steps <= MAX_STORED_STEPS:
             # Unrolled, the operator's gradient is one sum over all steps, made in a single pass.

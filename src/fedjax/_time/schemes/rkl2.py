@@ -75,7 +75,9 @@ class Rkl2(Scheme[_Constants, Pair]):
         gain = mu * wh
         return cls(b[1] * wh, momentum, 1 - mu + momentum, gain, lag=gain * (1 - b[j - 1]))
 
-    def start(self, backend: Backend, equation: LinearEquation, u: Array) -> tuple[_Constants, Pair]:
+    def start(
+        self, backend: Backend, equation: LinearEquation, u: Array
+    ) -> tuple[_Constants, Pair]:
         rhs_at_u = backend.materialize(equation.rhs(u))
         y = backend.materialize(u + self.first_gain * rhs_at_u)
         return _Constants(equation, u, rhs_at_u), Pair(y, y)

@@ -9,29 +9,37 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._time.conjugate import norm
-from fedjax._time.plan import MAX_GRADED_CYCLES, StepOptions
+from fedjax._core.arrays import norm
+from fedjax._problem.problem import Problem
+from fedjax._time.options import StepOptions
+from fedjax._time.schemes.rkl2 import MAX_GRADED_CYCLES
 
 _LOG = logging.getLogger("fedjax")
 _FIRST_CYCLES = 6
 
 
-def to_tolerance(
-    run: Callable[[StepOptions], Array], stepping: StepOptions, start: Callable[[], Array]
+def refine_if_needed(
+    solve: Callable[[StepOptions], Array], problem: Problem, options: StepOptions
 ) -> Array:
-    """`run`, with cycles enough for the tolerance, which is relative to the state `start()`."""
-    if stepping.tolerance is None:
-        return run(stepping)
-    if stepping.method != "rkl2":
+    """`solve(options)`, but with cycles enough for the tolerance if the problem is nonlinear.
+
+    If doubling the cycles divides the error by `gain`, the finer of two results is off by their
+    difference over gain − 1. That is Richardson's estimate.
+    """
+    if options.tolerance is None or problem.bounds().linear:
+        return solve(options)
+    if options.method != "rkl2":
         raise ValueError(
             f"This model reads the state, so tolerance needs method='rkl2', got "
-            f"{stepping.method!r}. Pass that, or choose cycles in place of a tolerance."
+            f"{options.method!r}. Pass that, or choose cycles in place of a tolerance."
         )
-    tolerance, u, cycles = stepping.tolerance, start(), max(stepping.cycles, _FIRST_CYCLES)
-    result, changes = run(dataclasses.replace(stepping, cycles=cycles)), []
+    tolerance, u = options.tolerance, problem.initial_state()
+    cycles = max(options.cycles, _FIRST_CYCLES)
+    result = solve(dataclasses.replace(options, cycles=cycles))
+    changes: list[float] = []
     while 2 * cycles <= MAX_GRADED_CYCLES:
         cycles *= 2
-        coarse, result = result, run(dataclasses.replace(stepping, cycles=cycles))
+        coarse, result = result, solve(dataclasses.replace(options, cycles=cycles))
         changes.append(_change(coarse, result, u))
         # Each doubling should divide the error by 4. Trust that only as far as it has been seen.
         gain = min(max(changes[-2] / (changes[-1] or 1), 1.5), 4) if len(changes) > 1 else 2.5
@@ -41,7 +49,7 @@ def to_tolerance(
             _LOG.info(message, tolerance, cycles, error)
             return result
         if len(changes) > 3 and changes[-1] > changes[-4] / 2:
-            break
+            break  # Three doublings have not even halved the change.
     raise RuntimeError(
         f"tolerance={tolerance:g} cannot be met: the estimated error is still {error:.2g} with "
         f"cycles={cycles}. Raise the tolerance, or give the model a presmooth or a larger contrast."

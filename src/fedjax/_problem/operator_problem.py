@@ -1,0 +1,178 @@
+"""A call with a matrix, a graph or a function as its operator, checked."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from fedjax._backend.derivatives import call_linear
+from fedjax._core import checks
+from fedjax._core.pytree import pytree, replaced
+from fedjax._core.types import AnyArray
+from fedjax._equation import guards
+from fedjax._equation.equation import EquationBounds, LinearEquation, NonlinearEquation
+from fedjax._equation.operator import Operator, WithMass
+from fedjax._problem.bounds import Bounded, Mass
+from fedjax._problem.operators import as_operator, by_differences, suits_differences
+from fedjax._problem.problem import Integrator, Problem
+from fedjax._problem.spectrum import step_limit
+from fedjax._space.graph import GraphLaplacian
+from fedjax._space.matrix import along_rows
+from fedjax._time.integrate import integrate
+from fedjax._time.plan import Plan
+
+# No stable cycle raises the norm. This leaves room for rounding and for FSI's overshoot.
+_MAX_GROWTH = 1.01
+_UNSTABLE = (
+    "The evolution is unstable. The operator must be symmetric and negative semidefinite, "
+    "with tau_max at most 2 / ρ(A), and any traced edges and weights must keep their bounds."
+)
+
+
+@pytree
+class OperatorProblem(Problem):
+    """u' = A u / mass − fidelity · (u − u at the start), where A acts on the first axis of `u`."""
+
+    u: AnyArray
+    operator: Operator | NonlinearEquation
+    mass: Mass | None
+    known_bounds: EquationBounds
+    fidelity: Array | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        given: object,
+        u: ArrayLike,
+        *,
+        tau_max: float | None = None,
+        mass: ArrayLike | None = None,
+        min_mass: float | None = None,
+        has_tolerance: bool,
+    ) -> "OperatorProblem":
+        """The problem for these arguments of `evolve`, whose operator is `given`."""
+        u = checks.float_array("u", u)
+        checks.require_finite("u", u, "Replace those values; only diffuse takes a valid= mask.")
+        state = u.astype(checks.working_dtype(u.dtype))
+        operator = as_operator("operator", given, state)
+        masses = None if mass is None else Mass.checked(_mass_per_row(mass, u), min_mass)
+
+        is_graph = isinstance(given, GraphLaplacian)
+        rows = len(u) if u.ndim else 1
+        tau_max = step_limit(given if is_graph else operator, rows, tau_max, masses, has_tolerance)
+        rounds_constants = not is_graph  # A graph's operator takes differences, which are exact.
+        if suits_differences(operator, has_tolerance):
+            operator, rounds_constants = by_differences(given, operator, state), False
+        bounds = EquationBounds(
+            tau_max=tau_max,
+            linear=isinstance(operator, Operator),
+            dtype=state.dtype,
+            error_growth=_own_spread(operator) * (1.0 if masses is None else masses.spread),
+            rounds_constants=rounds_constants,
+        )
+        return cls(u, operator, masses, bounds)
+
+    def with_fidelity(self, fidelity: Bounded) -> "OperatorProblem":
+        """This linear problem with a pull towards its start, at a rate for each channel."""
+        radius = 2 / self.known_bounds.tau_max + fidelity.bound
+        bounds = dataclasses.replace(self.known_bounds, tau_max=2 / radius, has_source=True)
+        rates = fidelity.guarded("fidelity", self.dtype).reshape(1, -1)
+        return replaced(self, fidelity=rates, known_bounds=bounds)
+
+    def bounds(self) -> EquationBounds:
+        return self.known_bounds
+
+    def per_channel(self, values: AnyArray) -> AnyArray:
+        return values.reshape((1,) * (self.u.ndim - 1) + (-1,) if values.size > 1 else ())
+
+    def initial_state(self) -> Array:
+        return jnp.asarray(self.u, self.dtype)
+
+    def integrator(self, initial_state: Array) -> Integrator:
+        operator = self.operator
+        if self.mass is not None:
+            inverse_mass = self.mass.inverse(self.dtype)
+            if isinstance(operator, Operator):
+                operator = WithMass(operator, inverse_mass)
+            else:
+                operator = _NonlinearWithMass(operator, inverse_mass)
+
+        def advance(state: Array, time: Array, plan: Plan) -> Array:
+            terms = _Terms(operator, self.fidelity, time, plan)
+            if isinstance(operator, Operator):
+                return call_linear(_integrate_and_check, state, terms)
+            return _integrate_and_check(state, terms)
+
+        return advance
+
+    def result(self, state: Array) -> Array:
+        return state.astype(self.u.dtype)
+
+    def require_finite(self, result: AnyArray) -> None:
+        if not checks.all_finite(result):
+            raise ValueError(_UNSTABLE)
+
+
+def _own_spread(operator: Operator | NonlinearEquation) -> float:
+    """`Mass.spread` of the masses within an operator, such as a random walk's degrees."""
+    if not isinstance(operator, WithMass) or not checks.is_concrete(operator.factor):
+        return 1.0
+    return float(np.max(operator.factor) / np.min(operator.factor)) ** 0.5
+
+
+def _mass_per_row(mass: object, u: AnyArray) -> AnyArray:
+    if hasattr(mass, "todense"):
+        raise TypeError("mass must be an array, got a sparse matrix. Pass mass.diagonal().")
+    masses = checks.numpy_if_local(checks.float_array("mass", mass))
+    if masses.shape not in ((), u.shape[:1]):
+        raise ValueError(
+            f"mass has shape {masses.shape}, but u has shape {u.shape}. Pass one mass for each row."
+        )
+    return along_rows(masses, u) if u.ndim else masses
+
+
+@pytree
+class _NonlinearWithMass(NonlinearEquation):
+    equation: NonlinearEquation
+    inverse_mass: Array
+
+    def frozen_at(self, u: Array) -> LinearEquation:
+        return LinearEquation(WithMass(self.equation.frozen_at(u).operator, self.inverse_mass))
+
+
+class _Terms(NamedTuple):
+    operator: Operator | NonlinearEquation
+    fidelity: Array | None
+    time: Array
+    plan: Plan
+
+
+def _integrate_and_check(u: Array, terms: _Terms) -> Array:
+    """`integrate`, but NaN if the norm has grown. That is our only test of a traced operator."""
+    operator = terms.operator
+    equation: LinearEquation | NonlinearEquation
+    if not isinstance(operator, Operator):
+        equation = operator
+    elif terms.fidelity is None:
+        equation = LinearEquation(operator)
+    else:
+        equation = LinearEquation(operator.damped(terms.fidelity), terms.fidelity * u)
+    end = integrate(equation, u, terms.time, terms.plan)
+    return guards.guard(end, _is_stable(*lax.stop_gradient((operator, u, end))), _UNSTABLE)
+
+
+def _is_stable(operator: Operator | NonlinearEquation, start: Array, end: Array) -> Array:
+    """Whether Σ mass · u² has not grown."""
+    is_linear = isinstance(operator, Operator)
+    mass = (operator if isinstance(operator, Operator) else operator.frozen_at(start).operator).mass
+    # Dividing by the largest value and mass keeps the squares within range.
+    size = jnp.maximum(jnp.abs(start).max(), jnp.finfo(start.dtype).tiny)
+    weights = 1 if mass is None else mass / mass.max()
+    before, after = (jnp.sum(weights * jnp.square(x / size)) for x in (start, end))
+    stable = after <= _MAX_GROWTH**2 * before
+    if mass is not None and not is_linear:  # The masses may have changed with the state.
+        stable |= jnp.abs(end).max() <= _MAX_GROWTH * size
+    return stable

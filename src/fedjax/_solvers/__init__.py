@@ -1,0 +1,1 @@
+"""What runs a checked problem: the jitted functions behind the public ones."""

@@ -1,0 +1,83 @@
+"""When an iterative solve stops, and how it tells the user how it went."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+from jaxtyping import Array
+
+from fedjax._backend.derivatives import call_linear
+from fedjax._core import checks
+from fedjax._core.types import AnyArray
+from fedjax._equation import guards
+from fedjax._time.kernels import MAX_CYCLE_STEPS
+
+Params = TypeVar("Params")
+
+# A solve counts its cycles in floating point, and float32 can count this far.
+_MOST_CYCLES = 10_000_000
+
+
+class Solution(NamedTuple):
+    """The outcome of an iterative solve.
+
+    Attributes:
+        value: The last iterate.
+        residual: ‖b − B x‖ / ‖b‖ for that iterate, recomputed from the equation.
+        converged: Whether the residual met the tolerance, or fell as far as rounding allows. For
+            `inpaint`, also that the value is right to within 1e-3 of the data's range.
+        cycles: The number of cycles that ran.
+    """
+
+    value: Array
+    residual: Array
+    converged: Array
+    cycles: Array
+
+
+class Stopping(NamedTuple):
+    """The length of a cycle, and when to stop."""
+
+    steps: int
+    tolerance: float
+    max_cycles: int
+
+    @classmethod
+    def checked(cls, steps: int, tolerance: float, max_cycles: int) -> "Stopping":
+        if checks.whole_number("steps", steps, 1) > MAX_CYCLE_STEPS:
+            raise ValueError(f"steps must be at most {MAX_CYCLE_STEPS:,}, got {steps:,}.")
+        return cls(
+            int(steps),
+            checks.number("tolerance", tolerance, positive=True),
+            min(checks.whole_number("max_cycles", max_cycles, 1), _MOST_CYCLES),
+        )
+
+
+def converged_value(
+    solve: Callable[[AnyArray, Params], Solution],
+    data: AnyArray,
+    params: Params,
+    advice: str,
+    linear: bool = True,
+) -> Array:
+    """The value of `solve(data, params)`. Without convergence it raises, or is NaN if traced.
+
+    Args:
+        advice: The remedy, for the error message.
+        linear: Whether the value is linear in `data`, so that JAX may transpose it.
+    """
+
+    def checked_solve(data: AnyArray, params: Params) -> Array:
+        solution = solve(data, params)
+        if not checks.is_concrete(solution.converged):
+            return guards.guard(solution.value, solution.converged, f"No convergence. {advice}")
+        if not solution.converged:
+            raise RuntimeError(
+                f"The solve did not converge in {solution.cycles} cycles. {advice} "
+                "Pass full_output=True to see the last iterate and its residual."
+            )
+        return solution.value
+
+    if linear and isinstance(data, jax.core.Tracer):
+        return call_linear(checked_solve, data, params)
+    return checked_solve(data, params)
