@@ -45,7 +45,7 @@ def call_with_residuals(
     *,
     forward: Callable[[Backend, Array, Params], tuple[Array, Residuals]],
     recompute: Callable[[Backend, Array, Params, Residuals], Array],
-    residuals_like: Callable[[Array], Residuals],
+    residuals_like: Callable[[Array, Params], Residuals],
 ) -> Array:
     """`function(backend, state, params)`, with a gradient that stores only the chosen residuals.
 
@@ -54,7 +54,7 @@ def call_with_residuals(
     Args:
         forward: The forward pass of a gradient: the result of `function`, and the residuals.
         recompute: `function` once more, given those residuals. Its VJP is the backward pass.
-        residuals_like: From the state to arrays with the residuals' shapes and types.
+        residuals_like: From `state` and `params` to arrays with the residuals' shapes and types.
     """
 
     @jax.custom_jvp
@@ -66,7 +66,7 @@ def call_with_residuals(
         primals: tuple[Array, Params], tangents: tuple[Array, Params]
     ) -> tuple[Array, Array]:
         state, _ = primals
-        result, residuals = call_with_backend(forward, (state, residuals_like(state)), *primals)
+        result, residuals = call_with_backend(forward, (state, residuals_like(*primals)), *primals)
 
         # We differentiate in the state, and in those leaves of `params` that have a tangent.
         state_tangent, *param_tangents = jax.tree.leaves(tangents)

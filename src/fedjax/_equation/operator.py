@@ -55,7 +55,7 @@ class Operator:
         """The weights m of the norm √(Σ m u²) that u' = A u never raises. None if they are 1."""
         return None
 
-    def constant_part(self, v: Array) -> Array | float:
+    def removable_mean(self, v: Array) -> Array | float:
         """A constant c near `v`, with A c = Aᵀ c = 0 whatever the values of the operator's arrays.
 
         A long loop rounds less on v − c than on v. Zero is always right.

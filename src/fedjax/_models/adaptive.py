@@ -38,9 +38,10 @@ class Adaptive(GridModel, Model):
     6. Export the class from `fedjax`, and add it to tests/reference.py and tests/cases.py.
 
     A positive number needs nothing more to be learnable. A `Diffusion` layer learns a field named
-    `contrast` by default, and any other that its `learn=` names. It stores the logarithm, so the
-    value may grow without bound, and `radius` must hold all the same. The names `alpha`,
-    `presmooth` and `integration` are exceptions: `DiffusionLayer` has an upper bound for each.
+    `contrast` by default, once for each feature. It learns any other that `learn=` names as one
+    number for all features. It stores the logarithm, so the value may grow without bound, and
+    `radius` must hold all the same. The names `alpha`, `presmooth` and `integration` are
+    exceptions: `_layers/diffusivity.py` has an upper bound for each.
 
     Examples:
         The diffusivity g = 1 / (1 + r)^power, with r = |∇u|² / λ²:
@@ -51,7 +52,7 @@ class Adaptive(GridModel, Model):
         >>> from fedjax._models.adaptive import Adaptive
         >>> from fedjax._models.contrast import terms_over_contrast
         >>> from fedjax._models.internal_fields import OnPixels
-        >>> from fedjax._models.parameters import checked_contrast
+        >>> from fedjax._models.parameters import checked_contrast, checked_scalar
         >>> @pytree
         ... class PowerLaw(Adaptive):
         ...     contrast: jax.typing.ArrayLike
@@ -59,9 +60,11 @@ class Adaptive(GridModel, Model):
         ...     coupled: bool = static(default=True, kw_only=True)
         ...
         ...     def __post_init__(self):
-        ...         checks.require_range("power", self.power)
-        ...         # The dataclass is frozen, so a converted value is stored like this.
-        ...         self.__dict__.update(contrast=checked_contrast(self.contrast))
+        ...         # The dataclass is frozen, so checked values are stored like this.
+        ...         self.__dict__.update(
+        ...             contrast=checked_contrast(self.contrast),
+        ...             power=checked_scalar("power", self.power),
+        ...         )
         ...
         ...     def evaluate(self, image, grid, max_diffusivity):
         ...         def terms(grid, image, scale):

@@ -24,6 +24,17 @@ def checked_contrast(contrast: ArrayLike) -> float | AnyArray:
     return contrast if isinstance(contrast, float) else array
 
 
+def checked_scalar(name: str, value: ArrayLike) -> ArrayLike:
+    """`value`, which must be one number and not negative.
+
+    An array would broadcast against whichever axis a backend has packed last.
+    """
+    if np.ndim(value):
+        raise ValueError(f"{name} must be a single number, got shape {np.shape(value)}.")
+    checks.require_range(name, value)
+    return value
+
+
 def checked_width(name: str, width: ArrayLike) -> ArrayLike:
     """The width of a Gaussian: a JAX array as it is, and anything else as a Python float.
 
@@ -31,9 +42,4 @@ def checked_width(name: str, width: ArrayLike) -> ArrayLike:
     learned. The float is static, so the Gaussian's kernel can be as short as that width allows.
     """
     is_from_jax = hasattr(width, "aval") or checks.is_traced(width)
-    if not is_from_jax:
-        return checks.number(name, width)
-    if np.ndim(width):
-        raise ValueError(f"{name} must be a single number, got shape {np.shape(width)}.")
-    checks.require_range(name, width)
-    return width
+    return checked_scalar(name, width) if is_from_jax else checks.number(name, width)

@@ -111,7 +111,7 @@ class Stencil(Operator):
         weights = tuple(w * scale * self.packing.shift(scale, offset) for offset, w in self.links)
         return replaced(self, weights=weights, decay=-scale * self(scale))
 
-    def constant_part(self, v: Array) -> Array | float:
+    def removable_mean(self, v: Array) -> Array | float:
         """The mean c of each channel of `v`, or 0 where taking it out would not help.
 
         Without decay A sees only differences, so A (v − c) = A v for every c and all weights. A

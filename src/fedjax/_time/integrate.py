@@ -4,10 +4,10 @@
     gradient    `_forward_with_residuals`, and then the VJP of `_recompute`
 
 The gradient saves memory on two levels. Here, it stores only a few states between cycles. Within a
-cycle, the scheme's `run_for_gradient` decides; see `reversal.py` for a cycle that stores nothing.
+cycle, the scheme's `run_for_gradient` decides; see `reversal.py` for one that stores just two
+iterates.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -62,7 +62,7 @@ def integrate(equation: Equation, u: Array, time: Array, plan: Plan) -> Array:
         run,
         forward=_forward_with_residuals,
         recompute=_recompute,
-        residuals_like=functools.partial(_residuals_like, plan),
+        residuals_like=_residuals_like,
     )
 
 
@@ -101,8 +101,9 @@ def _forward(backend: Backend, u: Array, run: Run) -> Array:
     return cycles.unpack(repeat(cycles.run, cycles.pack(u), run.plan.cycles))
 
 
-def _residuals_like(plan: Plan, u: Array) -> Residuals:
-    """Which residuals the gradient of `plan` stores, as arrays of their shapes."""
+def _residuals_like(u: Array, run: Run) -> Residuals:
+    """Which residuals the gradient stores, as arrays of their shapes."""
+    plan = run.plan
     if plan.for_gradient is not None:  # That plan makes its own sweep, in the backward pass.
         return Residuals()
     if plan.cycles > 1:
@@ -114,7 +115,7 @@ def _residuals_like(plan: Plan, u: Array) -> Residuals:
 
 def _forward_with_residuals(backend: Backend, u: Array, run: Run) -> tuple[Array, Residuals]:
     """The forward pass of a gradient: the result, and the states for the backward pass."""
-    wanted = _residuals_like(run.plan, u)
+    wanted = _residuals_like(u, run)
     if wanted.checkpoints is None and wanted.last is None:
         return _forward(backend, u, run), Residuals()
 

@@ -46,21 +46,21 @@ from fedjax._equation.operator import Transposed
 from fedjax._time.recurrence import Recurrence, momentum_step
 from fedjax._time.scheme import Pair, Scheme
 
-# A constant in ȳ makes q grow with every step, and beyond so many steps its rounding would show.
-_MAX_STEPS_WITH_CONSTANTS = 24
+# The mean of ȳ makes q grow with every step, and beyond so many steps its rounding would show.
+_MAX_STEPS_WITH_MEAN = 24
 
 
 class ReversibleCycle(NamedTuple):
     """One cycle in two forms that have the same result.
 
     Attributes:
-        fastest: What runs when no iterate is needed later.
+        scheme: The cycle's own form, such as FED's steps. It runs when no iterate is needed later.
         recurrence: What can run backwards.
-        padding: As in `Scheme`.
+        padding: How many steps in front have zero coefficients; see `Scheme`.
         last: (p[n], p[n−1]), if they are known already.
     """
 
-    fastest: Scheme
+    scheme: Scheme
     recurrence: Recurrence
     padding: Index
     last: Pair | None
@@ -76,11 +76,11 @@ class _Residuals:
 def run_reversibly(
     backend: Backend, equation: LinearEquation, u: Array, cycle: ReversibleCycle
 ) -> Array:
-    """`u` after `cycle`, with a VJP in `equation` and `u` that stores no iterate."""
+    """`u` after `cycle`, with a VJP in `equation` and `u` that stores only the last two iterates."""
 
     @jax.custom_vjp
     def run(equation: LinearEquation, u: Array, cycle: ReversibleCycle) -> Array:
-        return cycle.fastest.run(backend, equation, u, cycle.padding)
+        return cycle.scheme.run(backend, equation, u, cycle.padding)
 
     def forward(*arguments: object) -> tuple[Array, _Residuals]:
         # With `symbolic_zeros`, each leaf arrives wrapped, and says whether it is differentiated.
@@ -98,7 +98,7 @@ def run_reversibly(
             return *_run_backwards(backend, residuals, cycle.last, y_bar), None
         # Only ū is wanted. The cycle is a polynomial in A, so its transpose is the same one in Aᵀ.
         adjoint = LinearEquation(Transposed(residuals.equation.operator))
-        return None, cycle.fastest.run(backend, adjoint, y_bar, cycle.padding), None
+        return None, cycle.scheme.run(backend, adjoint, y_bar, cycle.padding), None
 
     run.defvjp(forward, backward, symbolic_zeros=True)
     return run(equation, u, cycle)
@@ -154,13 +154,13 @@ def _run_backwards(
 
         return [sum_of(terms) for terms in zip(*map(term, range(count)), strict=True)]
 
-    # A constant in ȳ passes straight to ū, and one in p changes no term of (4). So take both out.
-    y_bar_constant: Array | float = 0.0
-    if n > _MAX_STEPS_WITH_CONSTANTS and equation.source is None:
-        y_bar_constant = equation.operator.constant_part(y_bar)
-        p_constant = equation.operator.constant_part(last.latest)
-        y_bar = y_bar - y_bar_constant
-        last = Pair(last.latest - p_constant, last.previous - p_constant)
+    # The mean of ȳ passes straight to ū, and that of p changes no term of (4). So take both out.
+    y_bar_mean: Array | float = 0.0
+    if n > _MAX_STEPS_WITH_MEAN and equation.source is None:
+        y_bar_mean = equation.operator.removable_mean(y_bar)
+        p_mean = equation.operator.removable_mean(last.latest)
+        y_bar = y_bar - y_bar_mean
+        last = Pair(last.latest - p_mean, last.previous - p_mean)
 
     first_q = Pair(recurrence.result_weight[-1] * y_bar, jnp.zeros_like(y_bar))
     start = _State(p=Pair(last.previous, last.latest), q=backend.materialize(first_q))
@@ -175,4 +175,4 @@ def _run_backwards(
     _, sum_over_pixels = jax.vjp(lambda theta: per_pixel(theta, y_bar), theta)
     theta_bar = iter(sum_over_pixels(sums)[0])
     leaves = [next(theta_bar) if flag else None for flag in perturbed]
-    return jax.tree.unflatten(jax.tree.structure(equation), leaves), u_bar + y_bar_constant
+    return jax.tree.unflatten(jax.tree.structure(equation), leaves), u_bar + y_bar_mean

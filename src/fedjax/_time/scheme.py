@@ -14,7 +14,7 @@ from fedjax._time.checkpoint import repeat_with_checkpoints
 
 
 class Pair(NamedTuple):
-    """The state of a scheme that reads two iterates, in the order in which it made them."""
+    """The state of a scheme that reads two iterates: the one it made last, and the one before."""
 
     latest: Array
     previous: Array

@@ -37,7 +37,7 @@ class Diffusion(ModelLayer, TimedGridLayer):
         frozen: Names to keep out of the parameters, such as `"contrast"`, `"time"` and
             `"function"`.
         learn: Further numbers of the model to learn: `"presmooth"` and `"integration"`, which
-            stay below 8 pixels, `"alpha"`, or any positive number of your own `Model`. None may
+            stay below 8 pixels, `"alpha"`, or any other positive number that it has. None may
             start at 0, so the default model then has a `presmooth` of 0.5.
         tolerance: As for `diffuse`.
         cycles: As for `diffuse`.

@@ -15,5 +15,5 @@ def fsi_cycles(time: float, cycles: int, kernel: Kernel, bounds: EquationBounds)
     """The one cycle that is repeated `cycles` times."""
     if bounds.linear:  # There is nothing to rebuild, and FED's steps read one array less.
         return fed_cycles(time, cycles, kernel, bounds)
-    steps = max(steps_per_cycle(time, cycles, bounds.tau_max, kernel), 1)
+    steps = max(steps_per_cycle(time, cycles, bounds.tau_max, "box"), 1)
     return [Recurrence.like_fed(steps, share=1 / cycles)]
