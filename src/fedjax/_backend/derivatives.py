@@ -91,7 +91,7 @@ def call_with_residuals(
             return pullback(y)[0]
 
         point = _Linearization(residuals, primals)
-        routine, operands = _linear_routine(
+        routine, operands = linear_routine(
             jvp, vjp_from_residuals, plain_vjp, result, point, nonzero_tangents
         )
         (result_tangent,) = bind(routine, operands)
@@ -116,12 +116,12 @@ def call_linear(function: Callable[[Array, Params], Array], state: Array, params
         return pullback(cotangent)[0]
 
     state, params = match_varying_axes((state, params))
-    routine, operands = _linear_routine(apply, transpose, transpose, state, params, state)
+    routine, operands = linear_routine(apply, transpose, transpose, state, params, state)
     (result,) = bind_unless_effectful(routine, operands)
     return result
 
 
-def _linear_routine(
+def linear_routine(
     apply: Callable[[Backend, Constants, Linear], Array],
     transpose: Callable[[Backend, Constants, Array], Linear],
     differentiable_transpose: Callable[[Backend, Constants, Array], Linear],

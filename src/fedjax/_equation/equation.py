@@ -1,11 +1,13 @@
 """The equations that `_time` integrates: linear ones, and those whose operator reads the state."""
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import Packing
 from fedjax._core.pytree import pytree, static
+from fedjax._equation.offset import Conservation, common_offset
 from fedjax._equation.operator import Operator
 
 
@@ -15,6 +17,14 @@ class Equation:
     def for_backend(self, backend: Backend) -> tuple["LinearEquation | NonlinearEquation", Packing]:
         """This equation with its arrays packed for `backend`, and the packing for the state."""
         raise NotImplementedError
+
+    def without_offset(self, u: Array) -> tuple["Equation", Array | None]:
+        """The equation that u − offset obeys, and that offset, if any. See `offset.py`."""
+        return self, None
+
+    def conservation(self) -> Conservation | None:
+        """The sum that this equation conserves, if there is one."""
+        return None
 
 
 @pytree
@@ -28,6 +38,21 @@ class LinearEquation(Equation):
         operator, packing = self.operator.for_backend(backend)
         source = None if self.source is None else packing.pack(self.source)
         return LinearEquation(operator, source), packing
+
+    def without_offset(self, u: Array) -> tuple["LinearEquation", Array | None]:
+        # For v = u − c, the equation is v' = A v + (A c + source). That is free if A c = 0, or if
+        # there is a source anyway.
+        if not u.ndim or (self.source is None and not self.operator.keeps_constants):
+            return self, None
+        offset = common_offset([u], None, axes=(0,))
+        if self.operator.keeps_constants:
+            return self, offset
+        return LinearEquation(self.operator, self.rhs(jnp.broadcast_to(offset, u.shape))), offset
+
+    def conservation(self) -> Conservation | None:
+        if not self.operator.keeps_constants:
+            return None
+        return Conservation(self.operator.mass, self.source, axes=(0,))
 
     def rhs(self, u: Array) -> Array:
         """The right-hand side, f(u)."""

@@ -55,6 +55,11 @@ class Operator:
         """The weights m of the norm √(Σ m u²) that u' = A u never raises. None if they are 1."""
         return None
 
+    @property
+    def keeps_constants(self) -> bool:
+        """Whether A 1 = 0 for all values of the arrays. A then conserves Σ mass · u too."""
+        return False
+
     def removable_mean(self, v: Array) -> Array | float:
         """A constant c near `v`, with A c = Aᵀ c = 0 whatever the values of the operator's arrays.
 
@@ -111,6 +116,10 @@ class RowScaled(_Wrapper):
 @pytree
 class WithMass(RowScaled):
     """M⁻¹ A, for a diagonal mass matrix M. The `factor` is the inverse mass."""
+
+    @property
+    def keeps_constants(self) -> bool:
+        return self.inner.keeps_constants
 
     @property
     def mass(self) -> Array:

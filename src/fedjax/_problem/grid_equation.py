@@ -10,6 +10,7 @@ from fedjax._backend.packing import Packing
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray
 from fedjax._equation.equation import Equation, EquationBounds, LinearEquation, NonlinearEquation
+from fedjax._equation.offset import Conservation, common_offset
 from fedjax._equation.operator import Operator, WithMass
 from fedjax._models.model import GridModel
 from fedjax._problem.bounds import Bounded, Mass
@@ -35,6 +36,8 @@ class GridEquation(Equation):
     mass: Mass | None = None
     fixed: AnyArray | None = None
     fixed_values: Array | None = None  # Set by `starting_from`.
+    targets_start: bool = static(default=False)  # Likewise: whether the target is the default.
+    offset: Array | None = None  # What `without_offset` took from the state. A model reads the sum.
 
     @property
     def is_nonlinear(self) -> bool:
@@ -65,7 +68,43 @@ class GridEquation(Equation):
         """This equation, with `state` as the values of the fixed pixels and the default target."""
         target = state if self.fidelity is not None and self.target is None else self.target
         fixed_values = None if self.all_fixed() is None else state
-        return replaced(self, target=target, fixed_values=fixed_values)
+        return replaced(
+            self, target=target, fixed_values=fixed_values, targets_start=target is state
+        )
+
+    def without_offset(self, u: Array) -> tuple["GridEquation", Array]:
+        # A ignores a constant, so only the values that the state is drawn to must move with it.
+        pulled_to = [] if self.target is None else [jnp.asarray(self.target, self.dtype)]
+        valid = None if self.grid.valid is None else jnp.asarray(self.grid.valid)
+        offset = self.grid.zero_invalid(common_offset([u, *pulled_to], valid, self._pixel_axes))
+        target, fixed_values = jax.tree.map(lambda x: x - offset, (self.target, self.fixed_values))
+        reads_offset = self.is_nonlinear and not getattr(
+            self.model, "reads_only_differences", False
+        )
+        shifted = replaced(
+            self, target=target, fixed_values=fixed_values, offset=offset if reads_offset else None
+        )
+        return shifted, offset
+
+    def conservation(self) -> Conservation | None:
+        if self.all_fixed() is not None:
+            return None
+        if self.fidelity is not None:
+            # Only a pull towards the start, at one rate for all pixels, leaves the sum as it is.
+            is_uniform = all(self.fidelity.value.shape[axis] == 1 for axis in self._pixel_axes)
+            if not (is_uniform and self.targets_start and self.source is None):
+                return None
+
+        def in_domain(array: AnyArray) -> Array:
+            return self.grid.zero_invalid(jnp.asarray(array, self.dtype))
+
+        mass = self.grid.valid if self.mass is None else self.mass.value
+        mass, source = jax.tree.map(in_domain, (mass, self.source))
+        return Conservation(mass, source, self._pixel_axes)
+
+    @property
+    def _pixel_axes(self) -> tuple[int, ...]:
+        return tuple(self.grid.layout.internal_ndim + axis for axis in self.grid.packing.axes)
 
     def model_image(self, state: Array) -> Array:
         """What the model reads at `state`, in the internal order."""
@@ -111,6 +150,7 @@ class GridEquation(Equation):
             inverse_mass,
             free,
             fixed_values,
+            jax.tree.map(grid.packing.pack, self.offset),
             self.max_diffusivity,
         )
         if self.is_nonlinear:
@@ -131,10 +171,12 @@ class _PackedEquation(NonlinearEquation):
     inverse_mass: Array | None
     free: Array | None  # 0 at fixed pixels, and 1 elsewhere.
     fixed_values: Array | None  # 0 at free pixels.
+    offset: Array | None  # The model reads u + offset.
     max_diffusivity: float = static()
 
     def frozen_at(self, u: Array) -> LinearEquation:
-        operator = self.model.operator(u, self.grid, self.max_diffusivity)
+        image = u if self.offset is None else u + self.offset
+        operator = self.model.operator(image, self.grid, self.max_diffusivity)
         if self.inverse_mass is not None:
             operator = WithMass(operator, self.inverse_mass)
         if self.fidelity is not None:

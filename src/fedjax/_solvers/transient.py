@@ -15,11 +15,13 @@ from fedjax._problem.series import Series
 from fedjax._solvers.refinement import refine_if_needed
 from fedjax._time.options import StepOptions
 from fedjax._time.plan import Plan, plan_for, plans_for
+from fedjax._time.tolerance import warn_of_result_rounding
 
 
 def solve_at(problem: Problem, time: Bounded, options: StepOptions) -> Array:
     """The solution at `time`, which is a number or has the shape (*batch, channel)."""
     time = replaced(time, value=problem.per_channel(time.value))
+    warn_of_result_rounding(options.tolerance, problem.u.dtype)
 
     def solve(options: StepOptions) -> Array:
         result = _solve_at(problem, time, plan_for(time.bound, options, problem.bounds()))
@@ -32,6 +34,7 @@ def solve_at(problem: Problem, time: Bounded, options: StepOptions) -> Array:
 
 def solve_series(problem: Problem, series: Series, options: StepOptions) -> Array:
     """The solution at each time of `series`, stacked. Each level continues from the last."""
+    warn_of_result_rounding(options.tolerance, problem.u.dtype)
     bounds, levels = problem.bounds(), len(series.interval_bounds)
     bounds = dataclasses.replace(bounds, error_growth=bounds.error_growth * levels)  # They add up.
 

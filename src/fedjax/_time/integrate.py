@@ -19,9 +19,11 @@ from fedjax._backend.backend import Backend
 from fedjax._backend.derivatives import call_with_residuals
 from fedjax._backend.loop import repeat
 from fedjax._backend.primitive import call_with_backend
+from fedjax._backend.substitutes import call_with_substitute
 from fedjax._core.types import Index
 from fedjax._equation.closure import closures_in
 from fedjax._equation.equation import Equation, LinearEquation, NonlinearRhs
+from fedjax._equation.offset import without_cotangent_offset
 from fedjax._time.checkpoint import by_segments, checkpointed, segment_count
 from fedjax._time.plan import Plan
 from fedjax._time.scheme import Pair
@@ -33,10 +35,13 @@ class Run(NamedTuple):
     equation: Equation
     time: Array
     plan: Plan
+    offset: Array | None  # The equation is that of the state minus this.
 
 
 class Residuals(NamedTuple):
-    """The states from which the backward pass starts, unpacked. At most one field is set.
+    """The states from which the backward pass starts: unpacked, and without the offset.
+
+    At most one field is set.
 
     Attributes:
         checkpoints: With several cycles, the state at the start of each segment of cycles.
@@ -52,7 +57,19 @@ def integrate(equation: Equation, u: Array, time: Array, plan: Plan) -> Array:
 
     `time` broadcasts against `u`, and must not exceed the time for which `plan` was made.
     """
-    run = Run(equation, time, plan)
+    equation, offset = equation.without_offset(u)
+    run = Run(equation, time, plan, offset)
+    if plan.for_derivatives is None:
+        return _integrate(u, run)
+
+    def by_other_plan(u: Array, run: Run) -> Array:
+        return _integrate(u, run._replace(plan=run.plan.for_derivatives or run.plan))
+
+    return call_with_substitute(_integrate, by_other_plan, u, run)
+
+
+def _integrate(u: Array, run: Run) -> Array:
+    equation, plan = run.equation, run.plan
     # Our gradient would hide a callback or a named axis in a user's function from JAX.
     if plan.derivative == "plain" or any(closure.has_effects for closure in closures_in(equation)):
         return call_with_backend(_forward, u, u, run)
@@ -70,12 +87,19 @@ class _Cycles:
     """The cycles of a run on one backend. Its methods take and return packed states."""
 
     def __init__(self, backend: Backend, run: Run) -> None:
-        self.backend, self.plan = backend, run.plan
+        self.backend, self.plan, self.offset = backend, run.plan, run.offset
         self.equation, packing = run.equation.for_backend(backend)
         self.pack, self.unpack = packing.pack, packing.unpack
         self.time = packing.pack(run.time)
         if isinstance(self.equation, LinearEquation):  # Scale it once, and not in every cycle.
             self.equation = self.equation.scaled(self.time)
+
+    def enter(self, u: Array) -> Array:
+        """The caller's state as the loop holds it: without its offset, and packed."""
+        return self.pack(u if self.offset is None else u - self.offset)
+
+    def leave(self, u: Array) -> Array:
+        return self.unpack(u) if self.offset is None else self.unpack(u) + self.offset
 
     def equation_at(self, u: Array) -> LinearEquation:
         """What the cycle that starts from `u` integrates, scaled to unit time."""
@@ -98,14 +122,12 @@ class _Cycles:
 def _forward(backend: Backend, u: Array, run: Run) -> Array:
     """Pack the state, take it through all cycles, and unpack it."""
     cycles = _Cycles(backend, run)
-    return cycles.unpack(repeat(cycles.run, cycles.pack(u), run.plan.cycles))
+    return cycles.leave(repeat(cycles.run, cycles.enter(u), run.plan.cycles))
 
 
 def _residuals_like(u: Array, run: Run) -> Residuals:
     """Which residuals the gradient stores, as arrays of their shapes."""
     plan = run.plan
-    if plan.for_gradient is not None:  # That plan makes its own sweep, in the backward pass.
-        return Residuals()
     if plan.cycles > 1:
         return Residuals(
             checkpoints=jnp.zeros_like(u, shape=(segment_count(plan.cycles), *u.shape))
@@ -120,16 +142,16 @@ def _forward_with_residuals(backend: Backend, u: Array, run: Run) -> tuple[Array
         return _forward(backend, u, run), Residuals()
 
     cycles = _Cycles(backend, run)
-    u = cycles.pack(u)
+    u = cycles.enter(u)
     if wanted.last is not None:
         scheme, padding = run.plan.cycle(0)
         u, last = scheme.sweep(backend, cycles.equation_at(u), u, padding)
-        return cycles.unpack(u), Residuals(last=jax.tree.map(cycles.unpack, last))
+        return cycles.leave(u), Residuals(last=jax.tree.map(cycles.unpack, last))
 
     segment = by_segments(cycles.run, run.plan.cycles)
     numbers = jnp.arange(segment_count(run.plan.cycles))
     u, checkpoints = lax.scan(lambda u, n: (segment(u, n), cycles.unpack(u)), u, numbers)
-    return cycles.unpack(u), Residuals(checkpoints=checkpoints)
+    return cycles.leave(u), Residuals(checkpoints=checkpoints)
 
 
 def _recompute(backend: Backend, u: Array, run: Run, residuals: Residuals) -> Array:
@@ -138,12 +160,17 @@ def _recompute(backend: Backend, u: Array, run: Run, residuals: Residuals) -> Ar
     A VJP begins by running its function. But here each state is taken from the residuals, and
     nobody reads the result, so that run is dead code, and only the way back is left.
     """
-    plan = run.plan.for_gradient or run.plan
-    cycles = _Cycles(backend, run._replace(plan=plan))
-    u, checkpoints = cycles.pack(u), residuals.checkpoints
+    cycles = _Cycles(backend, run)
+    end = cycles.leave(_recompute_cycles(cycles, cycles.enter(u), residuals))
+    law = run.equation.conservation()
+    return end if law is None else without_cotangent_offset(end, u, run.time, law)
+
+
+def _recompute_cycles(cycles: _Cycles, u: Array, residuals: Residuals) -> Array:
+    backend, plan, checkpoints = cycles.backend, cycles.plan, residuals.checkpoints
     if checkpoints is None:
         last = jax.tree.map(cycles.pack, residuals.last)
-        return cycles.unpack(cycles.run_for_gradient(u, 0, last))
+        return cycles.run_for_gradient(u, 0, last)
 
     segment = by_segments(cycles.run_for_gradient, plan.cycles)
 
@@ -152,7 +179,7 @@ def _recompute(backend: Backend, u: Array, run: Run, residuals: Residuals) -> Ar
         saved = backend.materialize(lax.dynamic_index_in_dim(checkpoints, number, keepdims=False))
         return segment(_with_saved_value(u, cycles.pack(saved)), number)
 
-    return cycles.unpack(repeat(segment_from_checkpoint, u, len(checkpoints)))
+    return repeat(segment_from_checkpoint, u, len(checkpoints))
 
 
 @jax.custom_vjp

@@ -18,7 +18,8 @@ from fedjax._time.schemes.rkl2 import rkl2_cycles
 # `planner(time, cycles, kernel, bounds)` returns the cycles that are stable for any time up to
 # `time`: either all `cycles` of them, or a single one that is repeated so often. Their coefficients
 # are NumPy's, their shares of the time add up to 1, and each has at least one step, also for time
-# 0. It raises a ValueError if that takes too many steps. The kernel is "box" for every method but FED.
+# 0. It raises a ValueError if that takes too many steps.
+# The kernel is "box" for every method but FED.
 CyclePlanner: TypeAlias = Callable[[float, int, Kernel, EquationBounds], list[Scheme]]
 
 Method = Literal["fed", "fsi", "rkl2"]

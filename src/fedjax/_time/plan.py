@@ -1,13 +1,13 @@
 """From the user's options and a bound on the time to the cycles that will run."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fedjax._core.pytree import pytree, static
+from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray, Index
 from fedjax._equation.equation import EquationBounds
 from fedjax._time import tolerance
@@ -27,15 +27,16 @@ class Plan:
             None if no row has any.
         cycles: How many cycles run.
         derivative: The user's option.
-        for_gradient: A plan of one cycle that does the work of all, with more rounding. A backward
-            pass takes it if there is one, and then needs no checkpoints.
+        for_derivatives: The plan that is differentiated in place of this one, in anything but the
+            state. A polynomial of degree k can be k² times further off in its slope than in its
+            value, so a plan with a good value may have poor derivatives. None if they are fine.
     """
 
     schemes: Scheme
     padding: AnyArray | None
     cycles: int = static()
     derivative: Derivative = static()
-    for_gradient: "Plan | None" = None
+    for_derivatives: "Plan | None" = None
 
     def cycle(self, number: Index) -> tuple[Scheme, Index]:
         """The scheme of one cycle, and its padding."""
@@ -59,18 +60,24 @@ def plans_for(times: tuple[float, ...], options: StepOptions, bounds: EquationBo
 
 @functools.lru_cache(maxsize=32)
 def _cached_plans(times: tuple[float, ...], options: StepOptions, bounds: EquationBounds) -> Plan:
+    def plan_of(cycles: Callable[[float], Sequence[Scheme]], count: int | None = None) -> Plan:
+        by_time = {time: cycles(time) for time in set(times)}
+        schemes = [by_time[time] for time in times]
+        return Plan(*_stack(schemes, bounds.dtype), count or len(schemes[0]), options.derivative)
+
     if options.tolerance is not None:
         tolerance.require_reachable(options.tolerance, bounds.dtype)
-    if options.tolerance is None or not bounds.linear:
+    if options.tolerance is not None and bounds.linear:
+        goal = options.tolerance
+        plan = plan_of(lambda time: tolerance.sweeps_for(time, goal, bounds, max(times)))
+    else:
         planner = METHODS[options.method]
-        schemes = [planner(time, options.cycles, options.kernel, bounds) for time in times]
-        return Plan(*_stack(schemes, bounds.dtype), options.cycles, options.derivative)
-
-    planned = [tolerance.sweeps_for(time, options.tolerance, bounds, max(times)) for time in times]
-    sweeps = [in_turn for in_turn, _ in planned]
-    singles = [[single] for _, single in planned if single is not None]
-    for_gradient = Plan(*_stack(singles, bounds.dtype), 1, options.derivative) if singles else None
-    return Plan(*_stack(sweeps, bounds.dtype), len(sweeps[0]), options.derivative, for_gradient)
+        plan = plan_of(lambda t: planner(t, options.cycles, options.kernel, bounds), options.cycles)
+        if not (bounds.linear and plan.schemes.distorts_derivatives):
+            return plan
+        goal = 0.01 / options.cycles**4  # Far below the error of the plan itself.
+    exact = plan_of(lambda time: [tolerance.sweep_for_derivatives(time, goal, bounds)])
+    return replaced(plan, for_derivatives=exact)
 
 
 def _stack(

@@ -76,7 +76,7 @@ class _Residuals:
 def run_reversibly(
     backend: Backend, equation: LinearEquation, u: Array, cycle: ReversibleCycle
 ) -> Array:
-    """`u` after `cycle`, with a VJP in `equation` and `u` that stores only the last two iterates."""
+    """`u` after `cycle`, with a VJP in `equation` and `u` that stores only two iterates."""
 
     @jax.custom_vjp
     def run(equation: LinearEquation, u: Array, cycle: ReversibleCycle) -> Array:

@@ -40,6 +40,9 @@ class Scheme(Generic[Constants, State]):
     # For a nonlinear equation: whether `equation.rhs` rebuilds the operator at every call, or keeps
     # that of the cycle's first state. Only a scheme whose every iterate is near the solution may.
     rebuilds_operator: ClassVar[bool] = False
+    # Whether a cycle leaves so much of the high frequencies that they swamp its derivatives in the
+    # time and the operator. A linear equation then takes those of the exact solution instead.
+    distorts_derivatives: ClassVar[bool] = False
 
     def start(
         self, backend: Backend, equation: LinearEquation, u: Array

@@ -5,6 +5,7 @@ Half of the tolerance goes to the terms that the sums leave out, and half to rou
 
 import math
 
+import jax.numpy as jnp
 import numpy as np
 
 from fedjax._core import checks
@@ -18,8 +19,8 @@ _LEAST_TOLERANCE = {"float32": 1e-5, "float64": 1e-12}
 
 def sweeps_for(
     time: float, tolerance: float, bounds: EquationBounds, longest_time: float
-) -> tuple[list[Chebyshev], Chebyshev | None]:
-    """The sweeps that cover `time` in turn and, if they are several, one that covers all of it.
+) -> list[Chebyshev]:
+    """The sweeps that cover `time` in turn.
 
     Args:
         longest_time: The longest time that must get as many sweeps as this one.
@@ -33,13 +34,23 @@ def sweeps_for(
     error = tolerance / (2 * bounds.error_growth * parts)
 
     def steps(share: float) -> int:
-        return _steps_for(share * radius, error, bounds.has_source)
+        return _steps_for(share * radius, error, with_slope=bounds.has_source)
 
     if steps(1.0) > _MAX_SWEEP_STEPS:
         raise _too_long(time, tolerance)
     require_reachable(tolerance, bounds.dtype, steps(1.0))
-    sweeps = [Chebyshev.with_steps(steps(share), radius, share) for share in shares]
-    return sweeps, Chebyshev.with_steps(steps(1.0), radius, 1.0) if len(sweeps) > 1 else None
+    return [Chebyshev.with_steps(steps(share), radius, share) for share in shares]
+
+
+def sweep_for_derivatives(time: float, tolerance: float, bounds: EquationBounds) -> Chebyshev:
+    """One sweep for all of `time`, whose derivatives meet the tolerance too.
+
+    A change of the time, or of each weight, by a share δ changes A by up to δ ρ. The derivative in
+    that direction is then within tolerance · δ · ‖u‖. A single sweep needs no checkpoints.
+    """
+    radius = _rounded_radius(time, bounds)
+    error = max(tolerance / (2 * bounds.error_growth), float(np.finfo(bounds.dtype).eps) ** 2)
+    return Chebyshev.with_steps(_steps_for(radius, error, with_slope=True), radius, 1.0)
 
 
 def require_reachable(tolerance: float, dtype: np.dtype, steps: int = 0) -> None:
@@ -51,6 +62,16 @@ def require_reachable(tolerance: float, dtype: np.dtype, steps: int = 0) -> None
         raise ValueError(
             f"tolerance={tolerance:g} cannot be met, as rounding in {dtype.name} allows "
             f"{least:.2g} here. Raise it.{remedy}"
+        )
+
+
+def warn_of_result_rounding(tolerance: float | None, dtype: np.dtype) -> None:
+    """Half precision is computed in float32, but the result is rounded to it again."""
+    rounding = float(jnp.finfo(dtype).eps) / 2
+    if tolerance is not None and dtype != checks.working_dtype(dtype) and tolerance < 2 * rounding:
+        checks.warn(
+            f"tolerance={tolerance:g} cannot be met: rounding the result to {dtype} adds up to "
+            f"{rounding:.0e}. Pass float32 data, or a tolerance of {2 * rounding:.0e} or more."
         )
 
 
@@ -83,13 +104,17 @@ def _shares(radius: float, tolerance: float, dtype: np.dtype) -> list[float]:
     return np.diff(ends, prepend=0).tolist()
 
 
-def _steps_for(radius: float, error: float, has_source: bool) -> int:
-    """The fewest steps that stay within `error` · ‖u‖, and within `error` · ‖source‖ / ρ."""
+def _steps_for(radius: float, error: float, with_slope: bool) -> int:
+    """The fewest steps for which the sum, as a function of A, stays within `error` of exp(A).
+
+    `with_slope`, its slope also stays within `error` / ρ. That bounds the error of a derivative,
+    and that of a source, which sees the sum divided by A.
+    """
     radius = max(radius, LEAST_RADIUS)
     c = coefficients(radius)
-    # A dropped term is off by c[k] (1 − T_k), which is at most 2 c[k]. A source sees that divided
-    # by A, which is at most 2 k² c[k] / ρ.
-    term_errors = 2 * c * (np.arange(len(c)) ** 2 if has_source else 1)
+    # A dropped term is off by c[k] (1 − T_k). That is at most 2 c[k], and by Markov's inequality
+    # its slope is at most 2 k² c[k] / ρ.
+    term_errors = 2 * c * (np.arange(len(c)) ** 2 if with_slope else 1)
     tails = np.cumsum(term_errors[::-1])[::-1]
     # A short time must get its small change right, or its derivative would be wrong.
     return max(int(np.count_nonzero(tails > error * min(radius, 1))) - 1, 1)

@@ -62,6 +62,7 @@ class Rkl2(Scheme[_Constants, Pair]):
     lag: AnyArray
 
     rebuilds_operator: ClassVar[bool] = True
+    distorts_derivatives: ClassVar[bool] = True  # A cycle only halves the high frequencies.
 
     @classmethod
     def with_stages(cls, stages: int, share: float) -> Self:
