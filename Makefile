@@ -23,6 +23,7 @@ test-slow: $(VENV)/has-test-slow
 # Random stacks of JAX's transformations, compared with Python loops.
 test-deep: $(VENV)/has-test
 	cd tests && $(abspath $(BIN))/python -m transformations.stacks --minutes $(MINUTES)
+	CONTRACT_EXAMPLES=400 $(BIN)/python -m pytest tests/time/test_accuracy_contract.py
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

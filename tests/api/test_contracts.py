@@ -43,5 +43,6 @@ def test_float32_under_vmap_matches_the_reference(case):
 
 
 @every_case
+@pytest.mark.filterwarnings("ignore:tolerance=.* rounding the result to bfloat16")
 def test_half_precision_comes_back_as_it_went_in(case):
     assert jax.eval_shape(case.run, case.u.astype(jnp.bfloat16), case.p).dtype == jnp.bfloat16

@@ -136,7 +136,7 @@ def check(seed):
 
     change = np.asarray(weights_bar, float) @ weights_change + float(time_bar) * time_change
     radius = 2 * np.abs(np.diag(matrix)).max()
-    allowed = problem.tolerance + np.finfo(dtype).eps * radius
+    allowed = problem.tolerance + np.finfo(dtype).eps * radius / 50
     gradient_size = given_size(mass) * size(cotangent / mass, mass)
     return {
         "value": size(value - exact, mass) / given_size(mass) / problem.tolerance,
