@@ -1,4 +1,4 @@
-"""Conjugate gradients for B x = b, with a Fast Jacobi cycle as the preconditioner.
+"""Conjugate gradients for B x = b, with Fast Jacobi cycles as the preconditioner.
 
 For condition number κ, plain cycles of n steps must be repeated about κ/n² times; these, √κ/n
 times.

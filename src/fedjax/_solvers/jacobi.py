@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from fedjax._backend.backend import Backend
+from fedjax._backend.loop import Carry, Loop
 from fedjax._backend.packing import Packing
 from fedjax._backend.primitive import call_with_backend
 from fedjax._core.arrays import norm
-from fedjax._equation.equation import LinearEquation
+from fedjax._core.pytree import pytree
+from fedjax._core.types import Index
 from fedjax._equation.operator import Operator
-from fedjax._time.kernels import unit_cycle_time
-from fedjax._time.schemes.fed import Fed
+from fedjax._time.kernels import unit_step_sizes
 
 # The steps stay just under their limit, so that the highest frequency is damped as well.
 _SAFETY = 0.98
@@ -28,7 +28,8 @@ class PackedSystem(NamedTuple):
     packing: Packing
 
 
-class JacobiSystem(NamedTuple):
+@pytree
+class JacobiSystem:
     """The matrix of B x = b, with what a Fast Jacobi cycle must know of it.
 
     Attributes:
@@ -43,25 +44,37 @@ class JacobiSystem(NamedTuple):
     radius: Array | float
 
     def for_backend(self, backend: Backend, steps: int) -> PackedSystem:
-        """The system, with a cycle of so many steps as its preconditioner.
-
-        For a residual r, Fast Jacobi is a FED cycle for D e' = r − B e, from e = 0, over the
-        longest time T that its steps allow. With S = √(T / D) and e = S y, that is y' = S r − S B S
-        y over unit time, whose operator is symmetric and so can stay a stencil.
-        """
+        """The system, with a cycle of so many steps as its preconditioner."""
         operator, packing = self.operator.for_backend(backend)
-        time = _SAFETY * 2 / self.radius * unit_cycle_time(steps)
-        scale = packing.pack(jnp.sqrt(time / self.diagonal))
-        scaled_operator = operator.congruent(scale).materialize()
-        cycle = jax.tree.map(
-            lambda x: jnp.asarray(x, scale.dtype), Fed.with_steps(steps, share=1.0)
-        )
+        cycle = self.cycle_on(backend, operator, packing, steps)
+        return PackedSystem(operator, lambda residual: cycle(residual, None), packing)
 
-        def precondition(residual: Array) -> Array:
-            equation = LinearEquation(scaled_operator, backend.materialize(scale * residual))
-            return scale * cycle.run(backend, equation, jnp.zeros_like(residual), padding=0)
+    def cycle_on(
+        self, backend: Backend, operator: Operator, packing: Packing, steps: int
+    ) -> Callable[[Array, Array | None], Array]:
+        """The Fast Jacobi cycle for B e = r, as a function of r and the first e (None for 0).
 
-        return PackedSystem(operator, precondition, packing)
+        Its steps are e += τ[k] D⁻¹ (r − B e), with the step sizes τ of a box cycle. `operator` is
+        this system's own, packed for `backend`.
+        """
+        inverse = packing.pack(_SAFETY * 2 / self.radius / self.diagonal)
+        sizes = jnp.asarray(unit_step_sizes(steps, "box"), inverse.dtype)
+
+        def cycle(residual: Array, start: Array | None) -> Array:
+            # From 0, the first step needs no product with B.
+            first = 1 if start is None else 0
+
+            def step(constants: tuple[Operator, Array, Array], e: Array, k: Index) -> Array:
+                operator, inverse, residual = constants
+                return backend.materialize(
+                    e + sizes[first + k] * inverse * (residual + operator(e))
+                )
+
+            e = backend.materialize(sizes[0] * inverse * residual if start is None else start)
+            loop = Loop(step, steps - first, halo=operator.halo)
+            return backend.run_loop(loop, (operator, inverse, residual), Carry(e)).state
+
+        return cycle
 
     def cycle(self, steps: int, residual: Array) -> Array:
         """The change of x that one Fast Jacobi cycle makes."""

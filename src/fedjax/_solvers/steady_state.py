@@ -5,7 +5,7 @@ F = diag(free), the equation is B x = b for B = −F A F and b = F A data.
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from fedjax._problem.grid_problem import GridProblem
 from fedjax._solvers.convergence import Solution, Stopping
 from fedjax._solvers.implicit import solve_linear, solve_nonlinear
 from fedjax._solvers.jacobi import JacobiSystem
+from fedjax._solvers.multigrid import MultigridSystem
 from fedjax._space import pyramid
 from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
@@ -88,6 +89,7 @@ def _solve_stencil(
     """x for one stencil. Pixels that no data reaches would make B singular: they keep `guess`."""
     solved = free & reached(lax.stop_gradient(stencil), ~free)
     system, b = _system_for(stencil, solved, data)
+    system = MultigridSystem(cast(Stencil, system.operator), system.diagonal, system.radius)
     witness = jnp.where(solved, _witness(data), 0)
     solution = solve_linear(system, b, jnp.where(solved, guess, 0), stopping, witness)
     return solution._replace(value=jnp.where(solved, solution.value, jnp.where(free, guess, 0)))

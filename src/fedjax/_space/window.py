@@ -137,6 +137,16 @@ class _Flood(NamedTuple):
     has_grown: Bool[Array, ""]
 
 
+def _has_all_axis_links(stencil: Stencil) -> Array:
+    """Whether each pixel is linked to the next one along every axis, but for the last."""
+    complete = []
+    for offset, weight in stencil.links:
+        if sum(map(abs, offset)) == 1:
+            inside = stencil.packing.shift(jnp.ones(stencil.packing.shape, bool)[None], offset)
+            complete.append(((weight != 0) | ~inside).all())
+    return jnp.stack(complete).all()
+
+
 def reached(stencil: Stencil, sources: Array) -> Array:
     """Whether a path of links leads from each pixel to one of `sources`.
 
@@ -153,5 +163,8 @@ def reached(stencil: Stencil, sources: Array) -> Array:
         new = frontier(flood.wet)
         return _Flood(flood.wet | new, new.any())
 
-    wet = sources | frontier(sources)
+    # The flood takes a pass for each pixel of the widest gap. Spare a connected grid that.
+    pixel_axes = stencil.packing.pixel_axes
+    is_flooded = _has_all_axis_links(stencil) & sources.any(pixel_axes, keepdims=True)
+    wet = sources | frontier(sources) | is_flooded
     return lax.while_loop(lambda flood: flood.has_grown, spread, _Flood(wet, wet.any())).wet

@@ -1,0 +1,70 @@
+"""A multigrid V-cycle of Fast Jacobi cycles, as the preconditioner for a stencil.
+
+A cycle of n steps removes the error on scales of up to about n pixels. What it leaves is smooth,
+apart from jumps at weak links, and so is known from fewer pixels. Hence on each grid, for a
+residual r:
+
+    e = a short cycle for B e = r, from 0
+    e += P · (the V-cycle of the coarser grid, for Pᵀ (r − B e))
+    e = the same short cycle again, from e
+
+The coarsest grid runs one long cycle. The map from r to e is symmetric and positive definite,
+however poor the coarse grids are, so conjugate gradients still converge to the same solution.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from fedjax._backend.backend import Backend
+from fedjax._core.arrays import is_static_shape
+from fedjax._core.pytree import pytree
+from fedjax._solvers.jacobi import JacobiSystem, PackedSystem
+from fedjax._space.coarsening import can_coarsen, coarsened
+from fedjax._space.stencil import Stencil
+
+# An axis of up to so many pixels is not halved: one long cycle crosses it.
+COARSEST = 64
+_SHORT_CYCLE = 6
+
+
+@pytree
+class MultigridSystem(JacobiSystem):
+    """A system whose operator is a `Stencil` with a decay, in the axes (channel, *spatial)."""
+
+    operator: Stencil
+
+    def for_backend(self, backend: Backend, steps: int) -> PackedSystem:
+        """The system with a V-cycle, whose long cycle has so many steps."""
+        grid = self.operator.packing
+        sizes = grid.shape if is_static_shape(grid.shape) else ()
+        axes = [a for a, size in enumerate(sizes) if size > COARSEST and can_coarsen(grid, a)]
+        if not axes:
+            return super().for_backend(backend, steps)
+
+        stencil, interpolations = self.operator, []
+        for axis in axes:
+            interpolation, stencil = coarsened(stencil, axis, backend)
+            interpolations.append(interpolation)
+        coarse = _coarse_system(stencil).for_backend(backend, steps)
+        operator, packing = self.operator.for_backend(backend)
+        smooth = self.cycle_on(backend, operator, packing, min(steps, _SHORT_CYCLE))
+
+        def v_cycle(residual: Array) -> Array:
+            error = smooth(residual, None)
+            rest = packing.unpack(backend.materialize(residual + operator(error)))
+            for interpolation in interpolations:
+                rest = backend.materialize(interpolation.restrict(rest))
+            correction = coarse.packing.unpack(coarse.precondition(coarse.packing.pack(rest)))
+            for interpolation in reversed(interpolations):
+                correction = backend.materialize(interpolation.prolong(correction))
+            return smooth(residual, error + packing.pack(correction))
+
+        return PackedSystem(operator, v_cycle, packing)
+
+
+def _coarse_system(stencil: Stencil) -> MultigridSystem:
+    """Coarse links may be negative. With this diagonal, Gershgorin's bound is still 2."""
+    assert stencil.decay is not None
+    diagonal = stencil.absolute_degree() + jnp.abs(stencil.decay)
+    is_linked = diagonal > jnp.finfo(diagonal.dtype).tiny ** 0.8
+    return MultigridSystem(stencil, jnp.where(is_linked, diagonal, 1), radius=2.0)
