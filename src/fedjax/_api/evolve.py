@@ -26,6 +26,7 @@ def evolve(
     *,
     tolerance: float | None = None,
     mass: ArrayLike | None = None,
+    valid: ArrayLike | None = None,
     tau_max: float | None = None,
     cycles: int = 5,
     kernel: Kernel = "box",
@@ -47,6 +48,9 @@ def evolve(
             channels that have different times.
         tolerance: As for `diffuse`. Give one for a graph with hubs, where five cycles are poor.
         mass: A positive number, or one for each row of `u`.
+        valid: A boolean for each row of `u`. Links to the other rows close. Those may hold NaN or
+            have no mass, and come back unchanged. A masked array's mask acts likewise. It needs
+            a matrix or a graph, not a function.
         tau_max: The longest stable explicit step of A alone, 2 / ρ(A). It is found for a graph
             and for a concrete matrix.
         cycles: As for `diffuse`.
@@ -69,6 +73,7 @@ def evolve(
         tau_max=tau_max,
         mass=mass,
         min_mass=min_mass,
+        valid=valid,
         has_tolerance=tolerance is not None,
     )
     channels = problem.u.shape[-1] if problem.u.ndim > 1 else 1
@@ -83,6 +88,7 @@ def trajectory(
     *,
     tolerance: float | None = None,
     mass: ArrayLike | None = None,
+    valid: ArrayLike | None = None,
     tau_max: float | None = None,
     cycles: int = 5,
     kernel: Kernel = "box",
@@ -114,6 +120,7 @@ def trajectory(
         tau_max=tau_max,
         mass=mass,
         min_mass=min_mass,
+        valid=valid,
         has_tolerance=tolerance is not None,
     )
     return solve_series(problem, Series.checked(times, max_time), options)

@@ -1,13 +1,13 @@
 """The core of `GraphDiffusion`: u' = A u − fidelity · (u − x) on the graph given to the call.
 
-A wrapper calls `checked_node_features`, `reweighted` and `GraphDiffusionCore.run` in turn. The
+A wrapper calls `GraphInput.checked`, its `reweighted` and `GraphDiffusionCore.run` in turn. The
 equation is linear: the layer's module weighs the edges once, from the input. That happens outside
 any loop, so the module needs no `Purify`.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
+from fedjax._backend.sharding import with_auto_sharding
 from fedjax._core import checks
-from fedjax._core.pytree import replaced
+from fedjax._core.pytree import partition, replaced
 from fedjax._core.types import AnyArray
 from fedjax._equation import guards
 from fedjax._layers.learned import (
@@ -31,8 +32,87 @@ from fedjax._layers.stepping import StepSettings
 from fedjax._layers.timing import TimeSettings
 from fedjax._problem.bounds import Bounded
 from fedjax._problem.operator_problem import OperatorProblem
+from fedjax._problem.operator_types import Matrix, Nonlinear
+from fedjax._problem.rows import checked_mass, checked_valid
 from fedjax._solvers.transient import solve_at
-from fedjax._space.graph import GraphLaplacian, degrees
+from fedjax._space.graph import GraphLaplacian, degrees, require_nodes, subgraph
+
+
+class GraphInput(NamedTuple):
+    """The arrays of one call. `mass` and `valid` have the shape (nodes,) or (*batch, nodes)."""
+
+    x: AnyArray
+    graph: GraphLaplacian | Matrix
+    mass: AnyArray | None
+    min_mass: float | None
+    valid: AnyArray | None
+
+    @classmethod
+    def checked(
+        cls,
+        x: object,
+        graph: GraphLaplacian | Matrix,
+        features: int | None,
+        *,
+        mass: object = None,
+        min_mass: float | None = None,
+        valid: object = None,
+    ) -> Self:
+        """`x` must have the shape (*batch, nodes, features), with a batch that fits `graph`."""
+        array, masked = checks.data_and_mask("x", x)
+        if isinstance(graph, Nonlinear):
+            raise TypeError(
+                "graph must be a GraphLaplacian or a matrix, got a Nonlinear. For weights that "
+                "depend on the input, give the layer a diffusivity."
+            )
+        batch = np.shape(graph.edges)[:-2] if isinstance(graph, GraphLaplacian) else ()
+        if (
+            array.ndim < 2
+            or features not in (None, array.shape[-1])
+            or batch not in ((), array.shape[:-2])
+        ):
+            raise ValueError(
+                f"x has shape {array.shape}, but the layer takes (*batch, nodes, features) with "
+                f"features={features or 'any'}, and the graph has the batch shape {batch}."
+            )
+        if isinstance(graph, GraphLaplacian):
+            require_nodes(graph, array.shape[-2])
+        elif isinstance(graph, list | tuple):
+            graph = checks.real_array("graph", graph)
+        rows = checked_valid(valid, masked, array.shape, array.shape[:-1])
+        if mass is None:
+            return cls(array, graph, None, None, rows)
+        masses = checked_mass(mass, min_mass, rows, array.shape[:-1])
+        return cls(array, graph, masses.value, masses.least, rows)
+
+    def reweighted(self, module: Callable[[Array], Array] | None) -> Self:
+        """With each edge's weight multiplied by what `module` makes of its two ends."""
+        graph = self.graph
+        if not isinstance(graph, GraphLaplacian):
+            if module is None:
+                return self
+            raise TypeError(
+                "A layer with a diffusivity needs a GraphLaplacian: reweighting a matrix's links, "
+                "which may be negative, can make it unstable. Pass fedjax.GraphLaplacian(edges, "
+                "weights), or leave out diffusivity."
+            )
+        edges, weights = jnp.asarray(graph.edges), graph.weights
+        # Stacking graphs that each have a single weight gives weights of the batch's shape.
+        if np.ndim(weights) and np.shape(weights) == edges.shape[:-2]:
+            weights = jnp.broadcast_to(jnp.asarray(weights)[..., None], edges.shape[:-1])
+        if module is not None:
+            x = self.x if self.valid is None else jnp.where(self.valid[..., None], self.x, 0)
+            g = _edge_diffusivity(module, x, edges)
+            weights = g * jnp.asarray(weights, g.dtype)
+        return self._replace(graph=replaced(graph, weights=weights))
+
+    def leaves_with_batch(self) -> list[bool]:
+        """For each leaf, whether it has the batch's axes. All samples share the others."""
+        graph = [False] * len(jax.tree.leaves(self.graph))
+        if isinstance(self.graph, GraphLaplacian):
+            graph = [np.ndim(self.graph.edges) > 2, np.ndim(self.graph.weights) > 1]
+        rest = jax.tree.leaves((self.mass, self.min_mass, self.valid))
+        return [self.x.ndim > 2, *graph, *(np.ndim(leaf) > 1 for leaf in rest)]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -91,98 +171,80 @@ class GraphDiffusionCore:
             return jnp.asarray(self.settings.fidelity)
         return self._learned_fidelity.value(parameters)
 
-    def run(
-        self, parameters: Parameters, x: AnyArray, graph: GraphLaplacian, time: ArrayLike | None
-    ) -> Array:
-        """Diffuse a checked batch on a `reweighted` graph, for `time` or the layer's own."""
+    def run(self, parameters: Parameters, given: GraphInput, time: ArrayLike | None) -> Array:
+        """Diffuse a `reweighted` batch, for `time` or the layer's own."""
         settings = self.settings
-        tau_max = self._step_limit(graph)
-        batch, features = x.shape[:-2], x.shape[-1]
-        fidelity = self.current_fidelity(parameters)
-        duration = self.timing.time_of_call(parameters, time, (*batch, features))
+        tau_max = self._step_limit(given.graph)
+        if settings.dtype is not None:
+            given = given._replace(x=given.x.astype(settings.dtype))
+        shape = (*given.x.shape[:-2], given.x.shape[-1])
+        duration = self.timing.time_of_call(parameters, time, shape)
 
-        def run_sample(
-            x: AnyArray, own_edges: ArrayLike | None, weights: ArrayLike, time: Array
-        ) -> Array:
-            edges = graph.edges if own_edges is None else own_edges
-            sample_graph = replaced(graph, edges=edges, weights=weights)
+        def run_sample(sample: GraphInput, time: Array, fidelity: Array | None) -> Array:
             options = StepSettings(tolerance=settings.tolerance).options()
+            x, graph, mass, min_mass, valid = sample
             problem = OperatorProblem.checked(
-                sample_graph, x, tau_max=tau_max, has_tolerance=options.tolerance is not None
+                graph,
+                x,
+                tau_max=tau_max,
+                mass=mass,
+                min_mass=min_mass,
+                valid=valid,
+                has_tolerance=options.tolerance is not None,
             )
             if fidelity is not None:
                 problem = problem.with_fidelity(Bounded(fidelity, settings.max_fidelity))
             result = solve_at(problem, Bounded(time, duration.bound), options)
-            if tau_max is None:
+            if tau_max is None or not isinstance(graph, GraphLaplacian):
                 return result
-            within = checks.in_range(degrees(sample_graph, len(x)), 1 / tau_max)
+            within = checks.in_range(degrees(subgraph(graph, len(x), valid), len(x)), 1 / tau_max)
             return guards.guard(result, within, "A node's weighted degree exceeds max_degree.")
 
-        # Edges that all samples share are closed over, and so stay concrete if they are.
-        batched_edges = graph.edges if _has_batched_edges(graph) else None
-        edges_axis = None if batched_edges is None else 0
-        weights_axis = 0 if np.ndim(graph.weights) > 1 else None
-        run_batch = run_sample
-        for _ in batch:
-            run_batch = jax.vmap(run_batch, in_axes=(0, edges_axis, weights_axis, 0))
-        x = x if settings.dtype is None else x.astype(settings.dtype)
-        times = jnp.broadcast_to(duration.value, (*batch, features))
-        return run_batch(x, batched_edges, graph.weights, times)
+        has_batch = given.leaves_with_batch()
 
-    def _step_limit(self, graph: GraphLaplacian) -> float | None:
+        def run_batch(given: GraphInput, time: AnyArray, fidelity: Array | None) -> Array:
+            # What all samples share is closed over, and so stays concrete if it is.
+            own, sample_of = partition(given, has_batch)
+
+            def run(own: list[Array], time: Array) -> Array:
+                return run_sample(sample_of(own), time, fidelity)
+
+            for _ in shape[:-1]:
+                run = jax.vmap(run)
+            return run(own, jnp.broadcast_to(time, shape))
+
+        # On an explicit mesh, `vmap` wants all its arguments sharded alike, so leave that mesh.
+        arguments = (given, duration.value, self.current_fidelity(parameters))
+        arrays, combine = partition(arguments, [*map(_may_be_sharded, jax.tree.leaves(arguments))])
+        return with_auto_sharding(lambda arrays: run_batch(*combine(arrays)), arrays, like=given.x)
+
+    def _step_limit(self, graph: GraphLaplacian | Matrix) -> float | None:
         """The longest stable explicit step, or None if it can be found from the graph.
 
         The spectral radius is at most twice the largest degree, so 2 / ρ ≥ 1 / `max_degree`.
         """
-        if graph.normalize is not None:
-            return None
-        if not (_has_batched_edges(graph) or checks.is_traced(graph.edges)):
-            return None
-        if self.settings.max_degree is None:
-            raise ValueError(
+        if isinstance(graph, GraphLaplacian):
+            is_known = np.ndim(graph.edges) == 2 and not checks.is_traced(graph.edges)
+            if is_known or graph.normalize is not None:
+                return None
+            remedy = (
                 "The edges are traced or batched, so their degrees cannot set the steps. "
                 "Pass normalize='symmetric' to the graph, or give the layer a max_degree."
             )
+        elif not callable(graph) and checks.is_concrete(graph):
+            return None
+        else:
+            remedy = (
+                "graph is a traced matrix or a function, so it cannot set the steps. Close over a "
+                "concrete matrix, or give the layer a max_degree of abs(matrix).sum(1).max() / 2."
+            )
+        if self.settings.max_degree is None:
+            raise ValueError(remedy)
         return 1 / self.settings.max_degree
 
 
-def _has_batched_edges(graph: GraphLaplacian) -> bool:
-    return np.ndim(graph.edges) > 2
-
-
-def checked_node_features(x: object, graph: object, features: int | None) -> AnyArray:
-    """`x` as a floating array of shape (*batch, nodes, features), whose batch fits `graph`."""
-    array = checks.float_array("x", x)
-    if not isinstance(graph, GraphLaplacian):
-        raise TypeError(
-            f"graph must be a GraphLaplacian, got a {type(graph).__name__}. "
-            "Pass fedjax.GraphLaplacian(edges, normalize='symmetric')."
-        )
-    batch = np.shape(graph.edges)[:-2]
-    if (
-        array.ndim < 2
-        or features not in (None, array.shape[-1])
-        or batch not in ((), array.shape[:-2])
-    ):
-        raise ValueError(
-            f"x has shape {array.shape}, but the layer takes (*batch, nodes, features) with "
-            f"features={features or 'any'}, and the graph has the batch shape {batch}."
-        )
-    return array
-
-
-def reweighted(
-    graph: GraphLaplacian, x: AnyArray, module: Callable[[Array], Array] | None
-) -> GraphLaplacian:
-    """The graph with each edge's weight multiplied by what `module` makes of its two ends."""
-    edges, weights = jnp.asarray(graph.edges), graph.weights
-    # Stacking graphs that each have a single weight gives weights of the batch's shape.
-    if np.ndim(weights) and np.shape(weights) == edges.shape[:-2]:
-        weights = jnp.broadcast_to(jnp.asarray(weights)[..., None], edges.shape[:-1])
-    if module is None:
-        return replaced(graph, weights=weights)
-    g = _edge_diffusivity(module, x, edges)
-    return replaced(graph, weights=g * jnp.broadcast_to(jnp.asarray(weights, g.dtype), g.shape))
+def _may_be_sharded(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and (checks.is_traced(leaf) or len(leaf.devices()) > 1)
 
 
 def _edge_diffusivity(module: Callable[[Array], Array], x: AnyArray, edges: Array) -> Array:
@@ -191,11 +253,15 @@ def _edge_diffusivity(module: Callable[[Array], Array], x: AnyArray, edges: Arra
     The mean makes g independent of the direction in which an edge is listed.
     """
     batch, features, count = x.shape[:-2], x.shape[-1], edges.shape[-2]
-    both_directions = jnp.concatenate([edges, edges[..., ::-1]], -2)
-    # One gather fetches them all: two ends for each of two directions of each edge.
-    nodes = both_directions.reshape(*edges.shape[:-2], 4 * count, 1)
-    nodes = jnp.broadcast_to(nodes, (*batch, 4 * count, 1))
-    ends = jnp.take_along_axis(jnp.asarray(x), nodes, -2, mode="clip")
+
+    def gather(x: Array, edges: Array) -> Array:
+        both_directions = jnp.concatenate([edges, edges[..., ::-1]], -2)
+        # One gather fetches them all: two ends for each of two directions of each edge.
+        nodes = both_directions.reshape(*edges.shape[:-2], 4 * count, 1)
+        nodes = jnp.broadcast_to(nodes, (*batch, 4 * count, 1))
+        return jnp.take_along_axis(x, nodes, -2, mode="clip")
+
+    ends = with_auto_sharding(gather, jnp.asarray(x), edges, like=x)
     shape = (*batch, 2 * count)
     g = module(ends.reshape(*shape, 2 * features))
     if g.shape not in (shape, (*shape, 1)):
@@ -203,4 +269,7 @@ def _edge_diffusivity(module: Callable[[Array], Array], x: AnyArray, edges: Arra
             f"diffusivity must give one number for each edge, of shape {(*shape, 1)}, but it "
             f"returned shape {g.shape}. End it in a linear layer with one output, and a sigmoid."
         )
-    return clip_to_unit_interval(g).reshape(*batch, 2, count).mean(-2)
+    g = clip_to_unit_interval(g).reshape(*batch, 2, count).mean(-2)
+    # On a normalised graph, the gradient in g grows as 1 / g. Close an edge before that overflows.
+    limits = np.finfo(checks.working_dtype(g.dtype))
+    return jnp.where((g > 0) & (g < limits.tiny / limits.eps), 0, g)

@@ -16,9 +16,10 @@ from fedjax._equation import guards
 from fedjax._equation.equation import EquationBounds, LinearEquation, NonlinearEquation
 from fedjax._equation.operator import Operator, WithMass
 from fedjax._problem.bounds import Bounded, Mass
-from fedjax._problem.operators import as_operator, by_differences, suits_differences
+from fedjax._problem.operators import as_operator, as_product, by_differences, suits_differences
 from fedjax._problem.problem import Integrator, Problem
-from fedjax._problem.spectrum import step_limit
+from fedjax._problem.rows import checked_mass, checked_valid
+from fedjax._problem.spectrum import CLOSED_LINKS, step_limit
 from fedjax._space.graph import GraphLaplacian
 from fedjax._space.matrix import along_rows
 from fedjax._time.integrate import integrate
@@ -41,6 +42,7 @@ class OperatorProblem(Problem):
     mass: Mass | None
     known_bounds: EquationBounds
     fidelity: Array | None = None
+    valid: AnyArray | None = None  # Broadcasts against `u`.
 
     @classmethod
     def checked(
@@ -51,21 +53,29 @@ class OperatorProblem(Problem):
         tau_max: float | None = None,
         mass: ArrayLike | None = None,
         min_mass: float | None = None,
+        valid: ArrayLike | None = None,
         has_tolerance: bool,
     ) -> "OperatorProblem":
         """The problem for these arguments of `evolve`, whose operator is `given`."""
-        u = checks.float_array("u", u)
-        checks.require_finite("u", u, "Replace those values; only diffuse takes a valid= mask.")
+        u, masked = checks.data_and_mask("u", u)
+        valid = checked_valid(valid, masked, u.shape, u.shape[:1])
+        where = None if valid is None else along_rows(valid, u)
+        checks.require_finite("u", u, "Replace those values, or mark their rows with valid=.", where)
         state = u.astype(checks.working_dtype(u.dtype))
-        operator = as_operator("operator", given, state)
-        masses = None if mass is None else Mass.checked(_mass_per_row(mass, u), min_mass)
+        operator = as_operator("operator", given, state, valid)
+        masses = None
+        if mass is not None:
+            masses = checked_mass(mass, min_mass, valid, u.shape[:1])
+            masses = replaced(masses, value=along_rows(masses.value, u)) if u.ndim else masses
 
         is_graph = isinstance(given, GraphLaplacian)
         rows = len(u) if u.ndim else 1
-        tau_max = step_limit(given if is_graph else operator, rows, tau_max, masses, has_tolerance)
+        tau_max = step_limit(given if is_graph else operator, rows, tau_max, masses, valid, has_tolerance)
         rounds_constants = not is_graph  # A graph's operator takes differences, which are exact.
         if suits_differences(operator, has_tolerance):
-            operator, rounds_constants = by_differences(given, operator, state), False
+            operator, rounds_constants = by_differences(given, operator, state, valid), False
+        else:
+            operator = as_product(operator, valid)
         bounds = EquationBounds(
             tau_max=tau_max,
             linear=isinstance(operator, Operator),
@@ -73,7 +83,7 @@ class OperatorProblem(Problem):
             error_growth=_own_spread(operator) * (1.0 if masses is None else masses.spread),
             rounds_constants=rounds_constants,
         )
-        return cls(u, operator, masses, bounds)
+        return cls(u, operator, masses, bounds, valid=where)
 
     def with_fidelity(self, fidelity: Bounded) -> "OperatorProblem":
         """This linear problem with a pull towards its start, at a rate for each channel."""
@@ -89,12 +99,13 @@ class OperatorProblem(Problem):
         return values.reshape((1,) * (self.u.ndim - 1) + (-1,) if values.size > 1 else ())
 
     def initial_state(self) -> Array:
-        return jnp.asarray(self.u, self.dtype)
+        u = jnp.asarray(self.u, self.dtype)
+        return u if self.valid is None else jnp.where(self.valid, u, 0)
 
     def integrator(self, initial_state: Array) -> Integrator:
         operator = self.operator
         if self.mass is not None:
-            inverse_mass = self.mass.inverse(self.dtype)
+            inverse_mass = self.mass.inverse(self.dtype, self.valid)
             if isinstance(operator, Operator):
                 operator = WithMass(operator, inverse_mass)
             else:
@@ -109,29 +120,19 @@ class OperatorProblem(Problem):
         return advance
 
     def result(self, state: Array) -> Array:
-        return state.astype(self.u.dtype)
+        state = state.astype(self.u.dtype)
+        return state if self.valid is None else jnp.where(self.valid, state, self.u)
 
     def require_finite(self, result: AnyArray) -> None:
-        if not checks.all_finite(result):
-            raise ValueError(_UNSTABLE)
+        if not checks.all_finite(result, self.valid):
+            raise ValueError(_UNSTABLE if self.valid is None else f"{_UNSTABLE} {CLOSED_LINKS}")
 
 
 def _own_spread(operator: Operator | NonlinearEquation) -> float:
     """`Mass.spread` of the masses within an operator, such as a random walk's degrees."""
     if not isinstance(operator, WithMass) or not checks.is_concrete(operator.factor):
         return 1.0
-    return float(np.max(operator.factor) / np.min(operator.factor)) ** 0.5
-
-
-def _mass_per_row(mass: object, u: AnyArray) -> AnyArray:
-    if hasattr(mass, "todense"):
-        raise TypeError("mass must be an array, got a sparse matrix. Pass mass.diagonal().")
-    masses = checks.numpy_if_local(checks.float_array("mass", mass))
-    if masses.shape not in ((), u.shape[:1]):
-        raise ValueError(
-            f"mass has shape {masses.shape}, but u has shape {u.shape}. Pass one mass for each row."
-        )
-    return along_rows(masses, u) if u.ndim else masses
+    return (float(np.max(operator.factor)) / float(np.min(operator.factor))) ** 0.5
 
 
 @pytree

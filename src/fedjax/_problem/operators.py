@@ -16,6 +16,7 @@ from fedjax._equation.equation import LinearEquation, NonlinearEquation
 from fedjax._equation.operator import FunctionOperator, Operator
 from fedjax._problem.operator_types import Nonlinear
 from fedjax._space.graph import GraphLaplacian, graph_operator
+from fedjax._space.hubs import Copies
 from fedjax._space.matrix import Dense, Sparse, along_rows, as_matrix, require_symmetric
 from fedjax._space.neighbours import Neighbours
 
@@ -30,15 +31,30 @@ class _TracedNonlinear(NonlinearEquation):
         return LinearEquation(self.build(u))
 
 
-def as_operator(name: str, operator: object, u: AnyArray) -> Operator | NonlinearEquation:
-    """`operator`, checked for states like `u`, which has the working type."""
+def as_operator(
+    name: str, operator: object, u: AnyArray, valid: AnyArray | None = None
+) -> Operator | NonlinearEquation:
+    """`operator`, checked for states like `u`, which has the working type.
+
+    Links to rows that are not `valid` close. A matrix stays as it is, for `as_product` or
+    `by_differences` to close.
+    """
     if isinstance(operator, Nonlinear):
         build = operator.build
-        return _TracedNonlinear(Closure.trace(name, lambda u: as_operator(name, build(u), u), u))
+
+        def built(u: Array) -> Operator | NonlinearEquation:
+            return as_product(as_operator(name, build(u), u, valid), valid)
+
+        return _TracedNonlinear(Closure.trace(name, built, u))
     if isinstance(operator, GraphLaplacian):
         _require_rows(name, u, None)
-        return graph_operator(operator, u)
+        return graph_operator(operator, u, valid)
     if callable(operator):
+        if valid is not None:
+            raise TypeError(
+                f"valid= and masked arrays close links, but {name} is a function, whose links "
+                "cannot be seen. Pass a matrix or a GraphLaplacian, or close them in the function."
+            )
         return FunctionOperator(
             Closure.trace(name, lambda v: _checked_product(name, operator, v), u)
         )
@@ -47,6 +63,15 @@ def as_operator(name: str, operator: object, u: AnyArray) -> Operator | Nonlinea
     if checks.is_concrete(matrix):
         require_symmetric(name, matrix)
     return matrix
+
+
+def as_product(
+    operator: Operator | NonlinearEquation, valid: AnyArray | None
+) -> Operator | NonlinearEquation:
+    """A matrix, closed and ready to be multiplied with many times. Other operators already are."""
+    if valid is not None and isinstance(operator, Dense | Sparse):
+        operator = operator.closed(valid)
+    return operator.with_split_hubs() if isinstance(operator, Sparse) else operator
 
 
 def suits_differences(
@@ -61,7 +86,7 @@ def suits_differences(
     return exact and int(np.count_nonzero(entries)) <= max(2**16, entries.size // 16)
 
 
-def by_differences(given: object, matrix: Dense | Sparse, u: AnyArray) -> Operator:
+def by_differences(given: object, matrix: Dense | Sparse, u: AnyArray, valid: AnyArray | None) -> Operator:
     """A concrete matrix as (A v)ᵢ = Σⱼ aᵢⱼ (vⱼ − vᵢ) + (Σⱼ aᵢⱼ) vᵢ.
 
     In this form a row that adds up to zero maps a constant to exactly zero, despite rounding. The
@@ -73,8 +98,15 @@ def by_differences(given: object, matrix: Dense | Sparse, u: AnyArray) -> Operat
     else:
         sums = np.bincount(rows, entries, matrix.size)
     links = rows != columns
-    operator = Neighbours.of(rows[links], columns[links], entries[links], matrix.size)
-    return operator.damped(along_rows(-sums.astype(u.dtype), u)) if sums.any() else operator
+    rows, columns, weights = rows[links], columns[links], entries[links]
+    rates = -sums.astype(u.dtype)
+    if valid is not None:
+        weights, rates = weights * (valid[rows] & valid[columns]), rates * valid
+    # With the other end as the key, a link and its reverse join the same two copies.
+    copies, starts = Copies.of(np.r_[rows, columns], np.r_[columns, rows], matrix.size)
+    rows, columns = np.split(np.asarray(starts), 2)
+    operator = copies.around(Neighbours.of(rows, columns, weights, copies.size))
+    return operator.damped(along_rows(rates, u)) if sums.any() else operator
 
 
 def concrete_diagonal(operator: object) -> AnyArray | None:

@@ -4,15 +4,21 @@ import jax
 import numpy as np
 
 from fedjax._core import checks
+from fedjax._core.types import AnyArray
 from fedjax._problem.bounds import Mass
 from fedjax._problem.operators import concrete_diagonal
-from fedjax._space.graph import GraphLaplacian, links_of
+from fedjax._space.graph import GraphLaplacian, links_of, subgraph
 from fedjax._space.matrix import Coordinates, Dense, Sparse
 from fedjax._space.neighbours import tight_spectral_radius
 
+CLOSED_LINKS = (
+    "With valid=, a matrix that has negative links or positive row sums may not stay negative "
+    "semidefinite. Assemble it from the valid part alone, such as a mesh's valid faces."
+)
+
 
 def step_limit(
-    operator: object, size: int, tau_max: float | None, mass: Mass | None, tight: bool
+    operator: object, size: int, tau_max: float | None, mass: Mass | None, valid: AnyArray | None, tight: bool
 ) -> float:
     """2 / ρ(M⁻¹A), for a graph or a checked operator. A user's `tau_max` is that of A alone.
 
@@ -37,11 +43,13 @@ def step_limit(
     if isinstance(operator, GraphLaplacian) and operator.normalize is not None:
         return least  # A normalised graph has ρ ≤ 2.
     if isinstance(operator, GraphLaplacian) and checks.is_concrete(operator.edges):
-        radius, (rows, columns, entries) = _graph_bounds(operator, size)
+        radius, (rows, columns, entries) = _graph_bounds(subgraph(operator, size, valid), size)
     elif diagonal is not None:
         matrix: Dense | Sparse = jax.tree.map(np.asarray, operator)
         radius = float(matrix.absolute_row_sums().max())  # Gershgorin's bound.
         rows, columns, entries = matrix.coordinates()
+        if valid is not None:
+            radius, (rows, columns, entries) = _closed_bounds(matrix, valid)
     else:
         raise ValueError(
             "tau_max is needed, since operator is a function or is traced. "
@@ -51,8 +59,21 @@ def step_limit(
     if tight or mass is not None:
         known = mass is not None and checks.is_concrete(mass.value)
         masses = np.broadcast_to(np.ravel(mass.value) if mass and known else least, size)
+        masses = np.where(masses > 0, masses, np.inf)  # Only an invalid row may have none.
         radius = min(radius, tight_spectral_radius(rows, columns, entries / masses[rows], size))
     return 2 / max(radius, 1e-300)
+
+
+def _closed_bounds(matrix: Dense | Sparse, valid: AnyArray) -> tuple[float, Coordinates]:
+    """Gershgorin's bound once links to invalid rows close, and a matrix to sharpen it with."""
+    rows, columns, entries = matrix.coordinates()
+    if checks.is_concrete(valid):
+        closed = Sparse(entries, rows, columns, matrix.size).closed(np.asarray(valid))
+        if closed.diagonal().max() > 1e-5 * np.abs(entries).max(initial=0):
+            raise ValueError(f"Closing links leaves a positive diagonal entry. {CLOSED_LINKS}")
+    else:  # Any entry may move to the diagonal.
+        closed = Sparse(entries, rows, rows, matrix.size)
+    return float(closed.absolute_row_sums().max()), closed.coordinates()
 
 
 def _graph_bounds(graph: GraphLaplacian, nodes: int) -> tuple[float, Coordinates]:
@@ -60,7 +81,7 @@ def _graph_bounds(graph: GraphLaplacian, nodes: int) -> tuple[float, Coordinates
 
     The bound is Anderson and Morley's: the largest sum of two linked nodes' degrees.
     """
-    starts, ends = links_of(graph, nodes)
+    starts, ends = links_of(graph)
     degrees = np.bincount(starts)
     radius = graph.max_weight * (degrees[starts] + degrees[ends]).max(initial=0)
     weights = np.asarray(graph.weights) if checks.is_concrete(graph.weights) else graph.max_weight

@@ -5,4 +5,5 @@ between axis orders. Models use the grid and `smoothing` to build a `stencil` (a
 `tensor_stencils`) or a `filter_bank`. `pyramid` and `window` speed up steady states.
 
 Without a grid, the operator is a `matrix` or a `graph`, often applied as a table of `neighbours`.
+`hubs` keeps their sums short.
 """

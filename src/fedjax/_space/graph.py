@@ -5,7 +5,7 @@ once the state, and so the number of nodes, is known.
 """
 
 from types import ModuleType
-from typing import Literal, get_args
+from typing import Literal, cast, get_args
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,16 @@ from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray
 from fedjax._equation import guards
 from fedjax._equation.operator import Operator, WithMass
+from fedjax._space.hubs import Copies
 from fedjax._space.matrix import along_rows
 from fedjax._space.neighbours import Neighbours
 
 Normalization = Literal["symmetric", "random_walk"]
 
-_OUT_OF_RANGE = "Traced weights must lie in [0, max_weight], and traced edges must name rows of u."
-# Relative to the largest weight: a node of a lower degree counts as isolated.
-_LEAST_DEGREE = 1e-15
+_OUT_OF_RANGE = (
+    "Traced weights must lie in [0, max_weight], and an edge whose weight is not 0 must name rows "
+    "of u."
+)
 
 
 @pytree
@@ -34,6 +36,7 @@ class GraphLaplacian:
 
     The state has one row per node, and any further axes are channels. Isolated nodes keep their
     values. Loops and edges of weight zero have no effect, so either can pad a list of edges.
+    An edge of weight zero may name any node, such as −1.
 
     The step limit comes from the degrees and `max_weight`, so the weights can be traced and
     learned. When the edges are traced too, normalise, or give `evolve` a `tau_max` of
@@ -103,77 +106,153 @@ class _EdgeList(Operator):
         return self(v)
 
 
-def graph_operator(graph: GraphLaplacian, u: AnyArray) -> Operator:
+def graph_operator(graph: GraphLaplacian, u: AnyArray, valid: AnyArray | None = None) -> Operator:
     """The operator for states like `u`. What is concrete stays in NumPy, and compiles nothing."""
     if np.ndim(graph.edges) != 2:
         raise ValueError(
             f"edges has shape {np.shape(graph.edges)}, which is a batch of graphs. "
             "Map over it with jax.vmap, or pass it to GraphDiffusion."
         )
-    xp: ModuleType = np if checks.is_concrete(graph) else jnp
     nodes = len(u)
-    weights = xp.asarray(graph.weights, u.dtype)
-    edges = np.asarray(graph.edges) if checks.is_concrete(graph.edges) else jnp.asarray(graph.edges)
-    if xp is jnp:  # What is traced could not be checked when the graph was made.
-        weights_ok = checks.in_range(weights, _weight_bound(graph)).all()
-        edges_ok = jnp.all((edges >= 0) & (edges < nodes))
-        weights = guards.guard(weights, weights_ok & edges_ok, _OUT_OF_RANGE)
-    weights = xp.where(edges[:, 0] == edges[:, 1], 0, weights)  # A loop must add to no degree.
+    graph = subgraph(graph, nodes, valid)
+    xp: ModuleType = np if checks.is_concrete(graph) else jnp
+    edges, weights = cast(AnyArray, graph.edges), xp.asarray(graph.weights, u.dtype)
+    # A loop must add to no degree. Unlike a selection, a product keeps a guard's NaN.
+    weights = weights * (edges[:, 0] != edges[:, 1])
     if graph.normalize is not None:
-        # Normalising cancels the weights' scale, so pick one at which no degree can overflow.
-        largest = xp.maximum(weights.max(initial=0), np.finfo(u.dtype).tiny ** 0.5)
-        weights /= largest if xp is np else lax.stop_gradient(largest)
+        weights = _fit_for_normalising(edges, weights, nodes)
 
-    link_weights = xp.concatenate([weights, weights])  # In the order of `links_of`.
-    laplacian: Operator
-    if isinstance(edges, np.ndarray):
-        starts, ends = links_of(graph, nodes)
-        laplacian = Neighbours.of(starts, ends, link_weights, nodes)
+    copies, starts = _split_hubs(edges, nodes)
+    link_weights = xp.concatenate([weights, weights])
+    if isinstance(starts, np.ndarray):
+        ends = np.roll(starts, len(edges))
+        laplacian = copies.around(Neighbours.of(starts, ends, link_weights, copies.size))
     else:
-        laplacian = _EdgeList(edges, weights)
+        laplacian = copies.around(_EdgeList(starts.reshape(2, len(edges)).T, weights))
     if graph.normalize is None:
         return laplacian
 
     degree: AnyArray
     if xp is np:
-        degree = np.bincount(edges.T.ravel().astype(np.intp), link_weights, nodes).astype(u.dtype)
+        degree = np.bincount(edges.T.ravel(), link_weights, nodes).astype(u.dtype)
     else:
-        degree = degrees(replaced(graph, weights=weights), nodes)
-    inverse_degree = along_rows(1 / xp.where(degree > _LEAST_DEGREE, degree, 1), u)
+        degree = copies.collect(jax.ops.segment_sum(link_weights, starts, copies.size))
+    degree = along_rows(xp.where(degree > 0, degree, 1), u)
     if graph.normalize == "symmetric":
-        return laplacian.congruent(xp.sqrt(inverse_degree))  # D^(−1/2) A D^(−1/2)
-    return WithMass(laplacian, inverse_degree)  # D⁻¹ A
+        return laplacian.congruent(_power(degree, -0.5))  # D^(−1/2) A D^(−1/2)
+    return WithMass(laplacian, _power(degree, -1.0))  # D⁻¹ A
+
+
+def subgraph(graph: GraphLaplacian, nodes: int, valid: AnyArray | None = None) -> GraphLaplacian:
+    """`graph` with only the edges between two `valid` nodes, and one weight for each.
+
+    The other edges are dropped, or get the weight 0 if it is not known which they are. What is
+    traced could not be checked before, and makes the weights NaN if it is out of range.
+    """
+    require_nodes(graph, nodes)
+    xp: ModuleType = np if checks.is_concrete(graph.edges) else jnp
+    edges = xp.asarray(graph.edges).astype(np.intp if xp is np else np.int32)
+    exists = (edges >= 0) & (edges < nodes)
+    edges = xp.where(exists, edges, 0)
+    is_open = exists = exists[:, 0] & exists[:, 1]
+    if valid is not None:
+        valid = valid if xp is np else jnp.asarray(valid)
+        is_open = exists & valid[edges[:, 0]] & valid[edges[:, 1]]
+
+    xp = np if checks.is_concrete((graph, valid)) else jnp
+    given = xp.broadcast_to(xp.asarray(graph.weights), len(edges))
+    weights = xp.where(is_open, given, 0)
+    if xp is jnp:
+        ok = checks.in_range(weights, _weight_bound(graph)) & (exists | (given == 0))
+        weights = guards.guard(weights, ok, _OUT_OF_RANGE)
+    if isinstance(is_open, np.ndarray) and not is_open.all():
+        edges, weights = edges[is_open], weights[is_open]
+    return replaced(graph, edges=edges, weights=weights)
+
+
+def require_nodes(graph: GraphLaplacian, nodes: int) -> None:
+    """Refuse concrete edges that name no row of the state, unless their weight may be 0."""
+    if not checks.is_concrete(graph.edges):
+        return
+    edges = np.asarray(graph.edges)
+    if checks.is_concrete(graph.weights):
+        weights = np.asarray(graph.weights)
+        edges = edges * (weights != 0).reshape(weights.shape + (1,) * (edges.ndim - weights.ndim))
+    elif np.ndim(graph.weights) == edges.ndim - 1:
+        return
+    if edges.size and (edges.min() < 0 or edges.max() >= nodes):
+        raise ValueError(
+            f"edges names nodes from {edges.min()} to {edges.max()}, but the state has {nodes} "
+            f"rows. Number the nodes from 0 to {nodes - 1}, and give padding the weight 0."
+        )
+
+
+def _fit_for_normalising(edges: AnyArray, weights: AnyArray, nodes: int) -> AnyArray:
+    """The weights at a scale where degrees and their inverses fit the type. Normalising cancels it.
+
+    The largest weight becomes 1, or more if that saves the smallest from underflow.
+    """
+    xp: ModuleType = np if isinstance(weights, np.ndarray) else jnp
+    limits = np.finfo(weights.dtype)
+    least = limits.tiny / limits.eps  # Times a difference in the state, a smaller one underflows.
+    sizes = weights if xp is np else lax.stop_gradient(weights)
+    sizes = xp.where(sizes >= limits.tiny, sizes, 0)
+    largest = xp.where(sizes.any(), sizes.max(initial=0), 1)
+    smallest = xp.where(sizes > 0, sizes, largest).min(initial=limits.max)
+    headroom = limits.tiny**0.25
+    scale = xp.maximum(xp.minimum(smallest, largest * headroom**2) / headroom**2, largest * headroom)
+    scale = xp.where(smallest < largest * headroom**2, scale, largest)
+
+    # The result jumps when an isolated node gains any weight, so its edges get no gradient.
+    counts = xp.tile(sizes / scale > least, 2)
+    if xp is np:
+        is_linked = np.bincount(edges.T.ravel(), counts, nodes) > 0
+    else:
+        is_linked = jnp.zeros(nodes, bool).at[edges.T.ravel()].max(counts)
+    return cast(AnyArray, weights / scale * (is_linked[edges[:, 0]] & is_linked[edges[:, 1]]))
+
+
+def _power(x: AnyArray, exponent: float) -> Array:
+    """xᵉ, with the derivative e xᵉ / x in two factors, since xᵉ⁻¹ overflows long before xᵉ."""
+    if isinstance(x, np.ndarray):
+        return cast(Array, x**exponent)
+    fixed = lax.stop_gradient(x)
+    return fixed**exponent * (1 + (x - fixed) / fixed) ** exponent
 
 
 def degrees(graph: GraphLaplacian, nodes: int) -> Array:
-    """The sum of the weights on each node's edges, loops left out."""
+    """The sum of the weights on each node's edges, loops left out, for a `subgraph`."""
     edges = jnp.asarray(graph.edges)
     weights = jnp.where(edges[:, 0] == edges[:, 1], 0, jnp.asarray(graph.weights))
-    return jax.ops.segment_sum(jnp.tile(weights, 2), edges.T.ravel(), nodes)
+    copies, starts = _split_hubs(edges, nodes)
+    return copies.collect(jax.ops.segment_sum(jnp.tile(weights, 2), starts, copies.size))
+
+
+def _split_hubs(edges: AnyArray, nodes: int) -> tuple[Copies, AnyArray]:
+    """The hubs' copies, and the new start of each link, in the order of `links_of`."""
+    xp: ModuleType = np if isinstance(edges, np.ndarray) else jnp
+    return Copies.of(edges.T.ravel(), xp.arange(2 * len(edges)), nodes)
 
 
 def _weight_bound(graph: GraphLaplacian) -> float:
     return graph.max_weight if graph.normalize is None else np.inf
 
 
-def links_of(graph: GraphLaplacian, nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """The starts and ends of concrete edges, in one direction and then in the other."""
-    edges = np.asarray(graph.edges).astype(np.intp)
-    if len(edges) and (edges.min() < 0 or edges.max() >= nodes):
-        raise ValueError(
-            f"edges names nodes from {edges.min()} to {edges.max()}, but the state has {nodes} "
-            f"rows. Number the nodes from 0 to {nodes - 1}."
-        )
+def links_of(graph: GraphLaplacian) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and ends of a concrete `subgraph`'s edges, in one direction and then the other."""
+    edges = np.asarray(graph.edges)
     return edges.T.ravel(), edges.T[::-1].ravel()
 
 
 def _warn_of_repeats(edges: np.ndarray) -> None:
-    pairs = np.sort(edges[edges[:, 0] != edges[:, 1]], 1).astype(np.int64)
+    is_link = (edges[:, 0] != edges[:, 1]) & (edges >= 0).all(1)
+    pairs = np.sort(edges[is_link], 1).astype(np.int64)
     keys = pairs[:, 0] * (pairs.max(initial=0) + 1) + pairs[:, 1]  # One integer for each pair.
     repeats = len(pairs) - len(np.unique(keys))
     if repeats:
         checks.warn(
             f"{repeats:,} of the {len(edges):,} edges repeat another, and each repeat adds its "
-            "weight again. If the list has both directions, halve it with "
-            "edges[edges[:, 0] < edges[:, 1]]."
+            "weight again. To keep each pair once, whichever way it runs, pass "
+            "np.unique(np.sort(edges, axis=1), axis=0). With return_index=True, that also tells "
+            "which weights to keep."
         )

@@ -4,6 +4,7 @@ Beside A v, both classes give what the input checks and the bounds on the spectr
 Those methods stay in NumPy if the matrix's arrays are NumPy's, and then compile nothing.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -17,6 +18,7 @@ from fedjax._core.arrays import absolute
 from fedjax._core.pytree import pytree, static
 from fedjax._core.types import AnyArray, ArrayT
 from fedjax._equation.operator import Operator
+from fedjax._space.hubs import Copies
 
 
 class Coordinates(NamedTuple):
@@ -51,6 +53,12 @@ class Dense(Operator):
 
     def absolute_row_sums(self) -> AnyArray:
         return absolute(self.entries).sum(1)
+
+    def closed(self, valid: AnyArray) -> "Dense":
+        """As `Sparse.closed`."""
+        xp: ModuleType = np if checks.is_concrete((self, valid)) else jnp
+        entries = xp.where(valid[:, None], xp.asarray(self.entries), 0)
+        return Dense(xp.where(valid, entries, 0) + xp.diag(xp.where(valid, 0, entries).sum(1)))
 
     def coordinates(self) -> Coordinates:
         """The entries that are not zero, for a concrete matrix."""
@@ -91,6 +99,26 @@ class Sparse(Operator):
 
     def absolute_row_sums(self) -> AnyArray:
         return self._row_sums(absolute(self.entries))
+
+    def closed(self, valid: AnyArray) -> "Sparse":
+        """The matrix without links to rows that are not `valid`. Those rows become zero.
+
+        A link aᵢⱼ (vⱼ − vᵢ) closes when its entry moves to the diagonal, which keeps the row's sum.
+        """
+        xp: ModuleType = np if checks.is_concrete((self, valid)) else jnp
+        entries, rows, columns = map(xp.asarray, (self.entries, self.rows, self.columns))
+        entries = xp.where(xp.take(valid, rows, mode="clip"), entries, 0)
+        stays = xp.take(valid, columns, mode="clip") | (columns >= self.size)
+        return Sparse(entries, rows, xp.where(stays, columns, rows), self.size)
+
+    def with_split_hubs(self) -> Operator:
+        """The same product, with less rounding in long rows and columns."""
+        xp: ModuleType = np if checks.is_concrete((self.rows, self.columns)) else jnp
+        ends = xp.concatenate([xp.asarray(self.rows), xp.asarray(self.columns)]).astype(np.int32)
+        is_stored = (ends < self.size).reshape(2, -1).all(0)
+        copies, ends = Copies.of(xp.minimum(ends, self.size - 1), xp.arange(len(ends)), self.size)
+        rows, columns = xp.where(is_stored, ends.reshape(2, -1), copies.size)
+        return copies.around(Sparse(self.entries, rows, columns, copies.size))
 
     def coordinates(self) -> Coordinates:
         """The entries without the padding, for a concrete matrix."""
@@ -156,6 +184,6 @@ def require_symmetric(name: str, matrix: Dense | Sparse) -> None:
     if asymmetry > 1e-5 * np.abs(matrix.entries).max():
         raise ValueError(
             f"{name} is not symmetric: it differs from its transpose by up to {asymmetry:g}. "
-            "For M⁻¹K, as on a mesh, pass the symmetric K, and the diagonal of M as mass= in "
-            "evolve or trajectory. For a random walk, pass GraphLaplacian(normalize='random_walk')."
+            "For M⁻¹K, as on a mesh, pass the symmetric K, and the diagonal of M as mass=. "
+            "For a random walk, pass GraphLaplacian(normalize='random_walk')."
         )

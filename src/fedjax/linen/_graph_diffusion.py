@@ -1,13 +1,15 @@
 """`GraphDiffusion` for Linen: a wrapper around `GraphDiffusionCore`."""
 
 from collections.abc import Callable
+from typing import cast
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._layers.graph_diffusion import GraphDiffusionCore, checked_node_features, reweighted
+from fedjax._layers.graph_diffusion import GraphDiffusionCore, GraphInput
+from fedjax._problem.operator_types import Matrix
 from fedjax._space.graph import GraphLaplacian
 from fedjax.linen._shared import declare_parameters, existing_parameters
 
@@ -28,14 +30,21 @@ class GraphDiffusion(nn.Module):
 
     @nn.compact
     def __call__(
-        self, x: ArrayLike, graph: GraphLaplacian, *, time: ArrayLike | None = None
+        self,
+        x: ArrayLike,
+        graph: GraphLaplacian | Matrix,
+        *,
+        time: ArrayLike | None = None,
+        mass: ArrayLike | None = None,
+        min_mass: float | None = None,
+        valid: ArrayLike | None = None,
     ) -> Array:
         """Diffuse `x`, of shape (*batch, nodes, features), as NNX's layer does."""
-        x = checked_node_features(x, graph, features=None)
+        given = GraphInput.checked(x, graph, None, mass=mass, min_mass=min_mass, valid=valid)
         core = GraphDiffusionCore.from_module(self)
-        initial = core.initial_parameters(features=x.shape[-1])
+        initial = core.initial_parameters(features=given.x.shape[-1])
         parameters = declare_parameters(self, initial, self.param_dtype)
-        return core.run(parameters, x, self.current_graph(x, graph), time)
+        return core.run(parameters, given.reweighted(self.diffusivity), time)
 
     def current_time(self) -> Array:
         """The diffusion time that the parameters stand for."""
@@ -46,6 +55,7 @@ class GraphDiffusion(nn.Module):
         """The fidelity that the parameters stand for, if the layer has one."""
         return GraphDiffusionCore.from_module(self).current_fidelity(existing_parameters(self))
 
-    def current_graph(self, x: ArrayLike, graph: GraphLaplacian) -> GraphLaplacian:
+    def current_graph(self, x: ArrayLike, graph: GraphLaplacian, *, valid: ArrayLike | None = None) -> GraphLaplacian:
         """`graph` with the weights that the layer would use for `x`."""
-        return reweighted(graph, checked_node_features(x, graph, features=None), self.diffusivity)
+        given = GraphInput.checked(x, graph, None, valid=valid)
+        return cast(GraphLaplacian, given.reweighted(self.diffusivity).graph)

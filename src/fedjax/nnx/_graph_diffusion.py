@@ -1,6 +1,7 @@
 """`GraphDiffusion` for NNX: a wrapper around `GraphDiffusionCore`."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax.numpy as jnp
 from flax import nnx
@@ -10,17 +11,17 @@ from jaxtyping import Array, ArrayLike
 from fedjax._layers.graph_diffusion import (
     GraphDiffusionCore,
     GraphSettings,
-    checked_node_features,
-    reweighted,
+    GraphInput,
 )
 from fedjax._layers.timing import TimeSettings
 from fedjax._layers.untrained import warn_of_hidden_modules
+from fedjax._problem.operator_types import Matrix
 from fedjax._space.graph import GraphLaplacian
 from fedjax.nnx._shared import TimedModule
 
 
 class GraphDiffusion(TimedModule):
-    """The heat equation on a graph, u' = A u − fidelity · (u − x), with a time for each feature.
+    """Heat on a graph, u' = A u / mass − fidelity · (u − x), with a time for each feature.
 
     The parameters are `time_logit` and, with a `fidelity`, `fidelity_logit`: each value is its
     bound times the sigmoid. Whatever they and the module's weights are, the layer is stable.
@@ -37,7 +38,8 @@ class GraphDiffusion(TimedModule):
         frozen: `"time"`, `"fidelity"` or both, to keep them out of the parameters.
         tolerance: The guaranteed ‖error‖₂ / ‖x‖₂, as for `evolve`.
         max_degree: A bound on each node's sum of weights. It is needed only for a graph that is
-            not normalised, and whose edges are traced or batched.
+            not normalised, and whose edges are traced or batched, and for a traced matrix. There
+            it bounds half of each row's sum of absolute values.
         dtype: The type of the result. By default it is the input's.
         param_dtype: The type of the parameters.
         rngs: Not drawn from: the initial parameters are deterministic.
@@ -86,26 +88,37 @@ class GraphDiffusion(TimedModule):
         self._create_parameters(core.initial_parameters(features), param_dtype)
 
     def __call__(
-        self, x: ArrayLike, graph: GraphLaplacian, *, time: ArrayLike | None = None
+        self,
+        x: ArrayLike,
+        graph: GraphLaplacian | Matrix,
+        *,
+        time: ArrayLike | None = None,
+        mass: ArrayLike | None = None,
+        min_mass: float | None = None,
+        valid: ArrayLike | None = None,
     ) -> Array:
         """Diffuse `x`, of shape (*batch, nodes, features).
 
         Args:
             x: The input.
             graph: One graph, or one for each sample. Pad the edges with loops or zero weights.
+                A layer without a `diffusivity` also takes any matrix that `evolve` does.
             time: A time up to `max_time` for this call, which broadcasts against
                 (*batch, features).
+            mass: A positive number, or one for each node, of shape (nodes,) or (*batch, nodes).
+            min_mass: A static lower bound on the masses, needed when they are traced.
+            valid: As for `evolve`, of shape (nodes,) or (*batch, nodes).
         """
-        x = checked_node_features(x, graph, self.features)
-        graph = reweighted(graph, x, self.diffusivity)
-        return GraphDiffusionCore.from_module(self).run(self._parameters(), x, graph, time)
+        given = GraphInput.checked(x, graph, self.features, mass=mass, min_mass=min_mass, valid=valid)
+        given = given.reweighted(self.diffusivity)
+        return GraphDiffusionCore.from_module(self).run(self._parameters(), given, time)
 
     def current_fidelity(self) -> Array | None:
         """The fidelity that the parameters stand for, if the layer has one."""
         return GraphDiffusionCore.from_module(self).current_fidelity(self._parameters())
 
-    def current_graph(self, x: ArrayLike, graph: GraphLaplacian) -> GraphLaplacian:
+    def current_graph(self, x: ArrayLike, graph: GraphLaplacian, *, valid: ArrayLike | None = None) -> GraphLaplacian:
         """`graph` with the weights that the layer would use for `x`."""
-        x = checked_node_features(x, graph, self.features)
+        given = GraphInput.checked(x, graph, self.features, valid=valid)
         # A clone, so that looking does not move the module's state on.
-        return reweighted(graph, x, nnx.clone(self).diffusivity)
+        return cast(GraphLaplacian, given.reweighted(nnx.clone(self).diffusivity).graph)
