@@ -1,10 +1,13 @@
-"""Heat on a triangle mesh, with libigl's cotangent Laplacian and masses."""
+"""Heat on a triangle mesh, with libigl's cotangent Laplacian and masses, solved and learned."""
 
 from pathlib import Path
 
 import igl
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
+from flax import nnx
 from scipy.sparse.linalg import expm_multiply
 
 import fedjax
@@ -24,6 +27,25 @@ states = np.asarray(fedjax.trajectory(laplacian, heat, TIMES, mass=mass, toleran
 exact = expm_multiply(laplacian.multiply(TIMES[-1] / mass[:, None]).tocsr(), heat)
 error = np.linalg.norm(states[-1] - exact) / np.linalg.norm(heat)
 print(f"total heat {states @ mass}; difference from SciPy {error:.1e}")
+
+# From noise before and after diffusion, a layer recovers the time of each of three features.
+noise = np.random.default_rng(0).normal(size=(len(vertices), len(TIMES)))
+target = fedjax.evolve(laplacian, noise, TIMES, mass=mass, tolerance=1e-5)
+layer = fedjax.nnx.GraphDiffusion(len(TIMES), max_time=0.5)
+optimizer = nnx.Optimizer(layer, optax.adam(0.1, b1=0.7, b2=0.9), wrt=nnx.Param)
+
+
+@nnx.jit
+def train(layer: fedjax.nnx.GraphDiffusion, optimizer: nnx.Optimizer) -> None:
+    def loss(layer: fedjax.nnx.GraphDiffusion) -> jax.Array:
+        return (mass @ (layer(noise, laplacian, mass=mass) - target) ** 2).sum()
+
+    optimizer.update(layer, nnx.grad(loss)(layer))
+
+
+for _ in range(80):
+    train(layer, optimizer)
+print(f"learned times {layer.current_time()}; true times {TIMES}")
 
 figure, row = plt.subplots(1, 3, figsize=(9, 3), subplot_kw={"projection": "3d"})
 figure.subplots_adjust(0, 0, 1, 0.9, 0)

@@ -64,7 +64,9 @@ def test_ocean(run):
 
 
 def test_mesh(run):
-    assert run("examples/mesh.py")["error"] < 1e-5
+    mesh = run("examples/mesh.py")
+    assert mesh["error"] < 1e-5
+    np.testing.assert_allclose(mesh["layer"].current_time(), mesh["TIMES"], rtol=0.05)
 
 
 def test_learn_conductance(run, optimised):

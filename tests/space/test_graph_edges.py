@@ -23,8 +23,9 @@ def call(traced, function, edges, weights):
     return (jax.jit(function) if traced == "edges" else function)(edges, weights)
 
 
+@pytest.mark.slow
 @every_tracing
-@pytest.mark.parametrize("derivative", ["reversed", "checkpointed"])
+@pytest.mark.parametrize("derivative", ["reversed", "plain"])
 def test_a_hub_rounds_neither_value_nor_gradient(traced, derivative):
     def run(edges, weights):
         graph = GraphLaplacian(edges, weights, normalize="random_walk")

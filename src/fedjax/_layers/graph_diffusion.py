@@ -103,7 +103,7 @@ class GraphInput(NamedTuple):
         if module is not None:
             x = self.x if self.valid is None else jnp.where(self.valid[..., None], self.x, 0)
             g = _edge_diffusivity(module, x, edges)
-            weights = g * jnp.asarray(weights, g.dtype)
+            weights = g * jnp.broadcast_to(jnp.asarray(weights, g.dtype), g.shape)
         return self._replace(graph=replaced(graph, weights=weights))
 
     def leaves_with_batch(self) -> list[bool]:
@@ -259,17 +259,19 @@ def _edge_diffusivity(module: Callable[[Array], Array], x: AnyArray, edges: Arra
         # One gather fetches them all: two ends for each of two directions of each edge.
         nodes = both_directions.reshape(*edges.shape[:-2], 4 * count, 1)
         nodes = jnp.broadcast_to(nodes, (*batch, 4 * count, 1))
-        return jnp.take_along_axis(x, nodes, -2, mode="clip")
+        ends = jnp.take_along_axis(x, nodes, -2, mode="clip")
+        return ends.reshape(*batch, 2 * count, 2 * features)
 
     ends = with_auto_sharding(gather, jnp.asarray(x), edges, like=x)
     shape = (*batch, 2 * count)
-    g = module(ends.reshape(*shape, 2 * features))
+    g = module(ends)
     if g.shape not in (shape, (*shape, 1)):
         raise ValueError(
             f"diffusivity must give one number for each edge, of shape {(*shape, 1)}, but it "
             f"returned shape {g.shape}. End it in a linear layer with one output, and a sigmoid."
         )
-    g = clip_to_unit_interval(g).reshape(*batch, 2, count).mean(-2)
+    g = clip_to_unit_interval(g).reshape(shape)
+    g = (g[..., :count] + g[..., count:]) / 2
     # On a normalised graph, the gradient in g grows as 1 / g. Close an edge before that overflows.
     limits = np.finfo(checks.working_dtype(g.dtype))
     return jnp.where((g > 0) & (g < limits.tiny / limits.eps), 0, g)

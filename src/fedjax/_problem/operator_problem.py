@@ -60,7 +60,9 @@ class OperatorProblem(Problem):
         u, masked = checks.data_and_mask("u", u)
         valid = checked_valid(valid, masked, u.shape, u.shape[:1])
         where = None if valid is None else along_rows(valid, u)
-        checks.require_finite("u", u, "Replace those values, or mark their rows with valid=.", where)
+        checks.require_finite(
+            "u", u, "Replace those values, or mark their rows with valid=.", where
+        )
         state = u.astype(checks.working_dtype(u.dtype))
         operator = as_operator("operator", given, state, valid)
         masses = None
@@ -70,7 +72,9 @@ class OperatorProblem(Problem):
 
         is_graph = isinstance(given, GraphLaplacian)
         rows = len(u) if u.ndim else 1
-        tau_max = step_limit(given if is_graph else operator, rows, tau_max, masses, valid, has_tolerance)
+        tau_max = step_limit(
+            given if is_graph else operator, rows, tau_max, masses, valid, has_tolerance
+        )
         rounds_constants = not is_graph  # A graph's operator takes differences, which are exact.
         if suits_differences(operator, has_tolerance):
             operator, rounds_constants = by_differences(given, operator, state, valid), False

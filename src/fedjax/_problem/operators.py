@@ -86,7 +86,9 @@ def suits_differences(
     return exact and int(np.count_nonzero(entries)) <= max(2**16, entries.size // 16)
 
 
-def by_differences(given: object, matrix: Dense | Sparse, u: AnyArray, valid: AnyArray | None) -> Operator:
+def by_differences(
+    given: object, matrix: Dense | Sparse, u: AnyArray, valid: AnyArray | None
+) -> Operator:
     """A concrete matrix as (A v)ᵢ = Σⱼ aᵢⱼ (vⱼ − vᵢ) + (Σⱼ aᵢⱼ) vᵢ.
 
     In this form a row that adds up to zero maps a constant to exactly zero, despite rounding. The

@@ -13,13 +13,13 @@ from fedjax._problem.bounds import Mass
 def checked_valid(
     valid: object, masked: np.ndarray | None, shape: tuple[int, ...], rows: tuple[int, ...]
 ) -> AnyArray | None:
-    """Which rows of a state of `shape` are `valid` and not `masked`, or None if neither is given."""
+    """Which rows of a state of `shape` are `valid` and not `masked`, if either is given."""
     if valid is None and masked is None:
         return None
     given = None if valid is None else checks.numpy_if_local(checks.boolean_array("valid", valid))
     if not rows or (given is not None and given.shape not in (rows, rows[-1:])):
         raise ValueError(
-            f"valid has shape {np.shape(given)}, but the state has shape {shape}. Pass one boolean "
+            f"valid has shape {getattr(given, 'shape', ())}, but the state has shape {shape}. Pass one boolean "
             "for each row. For a mask that differs between channels, map over them with jax.vmap."
         )
     if masked is None:

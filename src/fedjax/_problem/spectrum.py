@@ -18,7 +18,12 @@ CLOSED_LINKS = (
 
 
 def step_limit(
-    operator: object, size: int, tau_max: float | None, mass: Mass | None, valid: AnyArray | None, tight: bool
+    operator: object,
+    size: int,
+    tau_max: float | None,
+    mass: Mass | None,
+    valid: AnyArray | None,
+    tight: bool,
 ) -> float:
     """2 / ρ(M⁻¹A), for a graph or a checked operator. A user's `tau_max` is that of A alone.
 

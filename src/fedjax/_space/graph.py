@@ -117,8 +117,7 @@ def graph_operator(graph: GraphLaplacian, u: AnyArray, valid: AnyArray | None = 
     graph = subgraph(graph, nodes, valid)
     xp: ModuleType = np if checks.is_concrete(graph) else jnp
     edges, weights = cast(AnyArray, graph.edges), xp.asarray(graph.weights, u.dtype)
-    # A loop must add to no degree. Unlike a selection, a product keeps a guard's NaN.
-    weights = weights * (edges[:, 0] != edges[:, 1])
+    weights = _only(weights, edges[:, 0] != edges[:, 1])  # A loop must add to no degree.
     if graph.normalize is not None:
         weights = _fit_for_normalising(edges, weights, nodes)
 
@@ -199,17 +198,23 @@ def _fit_for_normalising(edges: AnyArray, weights: AnyArray, nodes: int) -> AnyA
     sizes = xp.where(sizes >= limits.tiny, sizes, 0)
     largest = xp.where(sizes.any(), sizes.max(initial=0), 1)
     smallest = xp.where(sizes > 0, sizes, largest).min(initial=limits.max)
-    headroom = limits.tiny**0.25
-    scale = xp.maximum(xp.minimum(smallest, largest * headroom**2) / headroom**2, largest * headroom)
-    scale = xp.where(smallest < largest * headroom**2, scale, largest)
+    reach = limits.tiny**0.25  # The rest of the type's range is left for the state.
+    scale = largest * xp.clip(smallest / largest / reach**2, reach, 1)
 
     # The result jumps when an isolated node gains any weight, so its edges get no gradient.
     counts = xp.tile(sizes / scale > least, 2)
+    is_linked: AnyArray
     if xp is np:
         is_linked = np.bincount(edges.T.ravel(), counts, nodes) > 0
     else:
         is_linked = jnp.zeros(nodes, bool).at[edges.T.ravel()].max(counts)
-    return cast(AnyArray, weights / scale * (is_linked[edges[:, 0]] & is_linked[edges[:, 1]]))
+    return _only(weights / scale, is_linked[edges[:, 0]] & is_linked[edges[:, 1]])
+
+
+def _only(weights: AnyArray, kept: AnyArray) -> AnyArray:
+    """`weights` where they are `kept`, and otherwise 0. A guard's NaN stays everywhere."""
+    xp: ModuleType = np if isinstance(weights, np.ndarray) else jnp
+    return cast(AnyArray, xp.where(kept | xp.isnan(weights), weights, 0))
 
 
 def _power(x: AnyArray, exponent: float) -> Array:

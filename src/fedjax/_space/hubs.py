@@ -6,6 +6,7 @@ added to its own in a tree. With P for the map that copies values, the operator 
 acts on nodes and copies alike. Autodiff swaps P and Pᵀ, so a gradient's sums are short too.
 """
 
+import itertools
 from types import ModuleType
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from fedjax._core import checks
+from fedjax._core.arrays import is_static_shape
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray
 from fedjax._equation.operator import Operator
@@ -69,13 +71,13 @@ class Copies:
         return SplitHubs(operator, self) if self.parents else operator
 
     def _levels(self) -> list[tuple[slice, AnyArray]]:
-        starts = np.cumsum([self.nodes, *map(len, self.parents)]).tolist()
+        starts = list(itertools.accumulate(map(len, self.parents), initial=self.nodes))
         return list(zip(map(slice, starts, starts[1:]), self.parents, strict=True))
 
 
 def _deal(ends: AnyArray, keys: AnyArray, nodes: int, first_copy: int) -> tuple[AnyArray, AnyArray]:
     """One level of the tree: the links' new ends, and the node of each copy."""
-    if not isinstance(len(ends), int) or len(ends) < 2 * _LINKS_PER_COPY:
+    if not is_static_shape((*ends.shape, nodes)) or len(ends) < 2 * _LINKS_PER_COPY:
         return ends, ends[:0]
     xp: ModuleType = np if checks.is_concrete((ends, keys)) else jnp
     links = np.bincount(ends, minlength=nodes) if xp is np else jnp.bincount(ends, length=nodes)

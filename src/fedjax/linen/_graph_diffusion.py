@@ -55,7 +55,9 @@ class GraphDiffusion(nn.Module):
         """The fidelity that the parameters stand for, if the layer has one."""
         return GraphDiffusionCore.from_module(self).current_fidelity(existing_parameters(self))
 
-    def current_graph(self, x: ArrayLike, graph: GraphLaplacian, *, valid: ArrayLike | None = None) -> GraphLaplacian:
+    def current_graph(
+        self, x: ArrayLike, graph: GraphLaplacian, *, valid: ArrayLike | None = None
+    ) -> GraphLaplacian:
         """`graph` with the weights that the layer would use for `x`."""
         given = GraphInput.checked(x, graph, None, valid=valid)
         return cast(GraphLaplacian, given.reweighted(self.diffusivity).graph)

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike
 
 from fedjax._layers.graph_diffusion import (
     GraphDiffusionCore,
-    GraphSettings,
     GraphInput,
+    GraphSettings,
 )
 from fedjax._layers.timing import TimeSettings
 from fedjax._layers.untrained import warn_of_hidden_modules
@@ -109,7 +109,9 @@ class GraphDiffusion(TimedModule):
             min_mass: A static lower bound on the masses, needed when they are traced.
             valid: As for `evolve`, of shape (nodes,) or (*batch, nodes).
         """
-        given = GraphInput.checked(x, graph, self.features, mass=mass, min_mass=min_mass, valid=valid)
+        given = GraphInput.checked(
+            x, graph, self.features, mass=mass, min_mass=min_mass, valid=valid
+        )
         given = given.reweighted(self.diffusivity)
         return GraphDiffusionCore.from_module(self).run(self._parameters(), given, time)
 
@@ -117,7 +119,9 @@ class GraphDiffusion(TimedModule):
         """The fidelity that the parameters stand for, if the layer has one."""
         return GraphDiffusionCore.from_module(self).current_fidelity(self._parameters())
 
-    def current_graph(self, x: ArrayLike, graph: GraphLaplacian, *, valid: ArrayLike | None = None) -> GraphLaplacian:
+    def current_graph(
+        self, x: ArrayLike, graph: GraphLaplacian, *, valid: ArrayLike | None = None
+    ) -> GraphLaplacian:
         """`graph` with the weights that the layer would use for `x`."""
         given = GraphInput.checked(x, graph, self.features, valid=valid)
         # A clone, so that looking does not move the module's state on.
