@@ -19,8 +19,9 @@ def checked_valid(
     given = None if valid is None else checks.numpy_if_local(checks.boolean_array("valid", valid))
     if not rows or (given is not None and given.shape not in (rows, rows[-1:])):
         raise ValueError(
-            f"valid has shape {getattr(given, 'shape', ())}, but the state has shape {shape}. Pass one boolean "
-            "for each row. For a mask that differs between channels, map over them with jax.vmap."
+            f"valid has shape {getattr(given, 'shape', ())}, but the state has shape {shape}. "
+            "Pass one boolean for each row. For a mask that differs between channels, map over "
+            "them with jax.vmap."
         )
     if masked is None:
         return given

@@ -197,7 +197,7 @@ def _fit_for_normalising(edges: AnyArray, weights: AnyArray, nodes: int) -> AnyA
     sizes = weights if xp is np else lax.stop_gradient(weights)
     sizes = xp.where(sizes >= limits.tiny, sizes, 0)
     largest = xp.where(sizes.any(), sizes.max(initial=0), 1)
-    smallest = xp.where(sizes > 0, sizes, largest).min(initial=limits.max)
+    smallest = xp.where(sizes > 0, sizes, largest).min(initial=largest)
     reach = limits.tiny**0.25  # The rest of the type's range is left for the state.
     scale = largest * xp.clip(smallest / largest / reach**2, reach, 1)
 
