@@ -1,4 +1,4 @@
-"""Reads and writes image files with their shape, type, range, pages and alpha."""
+"""Reads and writes image files with their shape, type, range, pages, alpha and metadata."""
 
 import dataclasses
 import sys
@@ -7,14 +7,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import image_metadata
 import imagecodecs
 import imageio.v3 as iio
 import numpy as np
 import tifffile
 from PIL import Image
 
-_TIFF_SUFFIXES, _TIFF_STARTS = (".tif", ".tiff"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_ORIENTATION = 274
+_TIFF_SUFFIXES = (".tif", ".tiff")
+_ORIENTATION = image_metadata.ORIENTATION
 _COLOURS = {"minisblack": 1, "miniswhite": 1, "rgb": 3, "separated": 4}
 _USE_TIFF = "Name a .tif file, which can."
 
@@ -27,6 +28,8 @@ class Page:
     colours: int
     tags: dict[str, Any]  # Arguments of tifffile's `write`.
     extras: dict[str, Any] = dataclasses.field(default_factory=dict)  # Those of Pillow's `save`.
+    metadata: frozenset[str] = frozenset()  # The kinds that its file held.
+    no_data: float = np.nan  # Pixels of this value are missing, like those that are NaN.
 
     @property
     def white(self) -> float:
@@ -34,7 +37,7 @@ class Page:
         if self.pixels.dtype.itemsize == 1:
             return 1 if self.pixels.dtype == bool else 255
         values = self.pixels[..., : self.colours].astype(float)
-        values = np.append(values[np.isfinite(values)], 0)
+        values = np.append(values[np.isfinite(values) & (values != self.no_data)], 0)
         if self.pixels.dtype.kind == "f":  # Noise may reach far beyond their nominal range.
             span = np.ptp(np.append(np.percentile(values, [2, 98]), 0))
             return 1 if span < 2.5 else 255 if span < 640 else span
@@ -57,6 +60,7 @@ class Page:
         planes = np.moveaxis(pixels, -1, 0)[: self.colours]
         for index in np.ndindex(planes.shape[:-2]):
             plane = planes[index].astype(float)
+            plane[plane == self.no_data] = np.nan
             if (finite := np.isfinite(plane)).any():
                 result = np.clip(function(plane)[finite], plane[finite].min(), plane[finite].max())
                 planes[index][finite] = result if pixels.dtype.kind == "f" else np.round(result)
@@ -65,9 +69,9 @@ class Page:
 
 def read(path: Path) -> list[Page]:
     try:
-        with path.open("rb") as file:
-            start = file.read(26)
-        return _read_tiff(path) if start.startswith(_TIFF_STARTS) else _read_other(path, start)
+        pages = _read_tiff(path) if image_metadata.is_tiff(path) else _read_other(path)
+        metadata = image_metadata.kinds_in(path)
+        return [dataclasses.replace(page, metadata=metadata) for page in pages]
     except Exception as error:  # Each decoder has errors of its own.
         raise SystemExit(f"Cannot read {path} as an image: {error}") from None
 
@@ -102,15 +106,19 @@ def _tiff_page(pixels: np.ndarray, page: tifffile.TiffPage) -> Page:
         "iccprofile": page.iccprofile,
         "extrasamples": page.extrasamples or None,
         "compression": None if page.compression == 1 else "zlib",
-        "extratags": [(_ORIENTATION, "H", 1, page.tags.valueof(_ORIENTATION, 1), True)],
+        "extratags": [
+            (_ORIENTATION, "H", 1, page.tags.valueof(_ORIENTATION, 1), True),
+            *image_metadata.kept_tags(page),
+        ],
     }
+    extras = {"dpi": dpi} if (dpi := image_metadata.dpi_of(page)) else {}
     if page.samplesperpixel == 1:
         pixels = pixels[..., None]
     else:
         tags["planarconfig"] = page.planarconfig.name.lower()
         pixels = np.moveaxis(pixels, page.axes.index("S") - page.ndim, -1)
     if tags["photometric"] == "palette" and page.is_imagej:  # There it only tints the display.
-        return Page(pixels, 1, tags | {"colormap": page.colormap})
+        return Page(pixels, 1, tags | {"colormap": page.colormap}, extras)
     if tags["photometric"] == "palette":
         _tell("A palette cannot hold new colours, so they become RGB.")
         colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
@@ -121,13 +129,18 @@ def _tiff_page(pixels: np.ndarray, page: tifffile.TiffPage) -> Page:
     if tags["photometric"] not in _COLOURS:
         raise ValueError(f"its colours are {tags['photometric']}. Convert it to RGB or grey")
     # Extra samples that are not marked as alpha are further bands.
-    return Page(pixels, pixels.shape[-1] - np.count_nonzero(page.extrasamples), tags)
+    bands = pixels.shape[-1] - np.count_nonzero(page.extrasamples)
+    return Page(pixels, bands, tags, extras, no_data=image_metadata.no_data_value(page))
 
 
-def _read_other(path: Path, start: bytes) -> list[Page]:
+def _read_other(path: Path) -> list[Page]:
+    with path.open("rb") as raw:
+        start = raw.read(26)
     with iio.imopen(path, "r", plugin="pillow") as file, Image.open(path) as image:
         extras = {
-            k: v for k, v in image.info.items() if k in ("exif", "icc_profile", "dpi", "loop")
+            k: v
+            for k, v in image.info.items()
+            if k in ("exif", "icc_profile", "dpi", "loop", "xmp")
         }
         mode = image.mode if image.mode in ("1", "L", "LA", "F", "CMYK") else "RGB"
         if "I" in image.mode:
@@ -139,7 +152,7 @@ def _read_other(path: Path, start: bytes) -> list[Page]:
         count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
         frames = [file.read(index=index, mode=mode) for index in range(count)]
         if count > 1:
-            extras["duration"] = [file.metadata(index=i).get("duration", 0) for i in range(count)]
+            extras["duration"] = image_metadata.frame_durations(image)
         if image.format == "PNG" and start[24] == 16 and count == 1:  # Pillow would keep 8 bits.
             frames = [imagecodecs.png_decode(path.read_bytes())]
         if image.format == "PPM" and mode == "I":
@@ -154,6 +167,8 @@ def _read_other(path: Path, start: bytes) -> list[Page]:
         "iccprofile": extras.get("icc_profile"),
         "extratags": [(_ORIENTATION, "H", 1, orientation, True)],
     }
+    if all(dots > 0 for dots in extras.get("dpi", [0])):
+        tags |= {"resolution": tuple(map(float, extras["dpi"])), "resolutionunit": "inch"}
     return [Page(np.atleast_3d(frame), _COLOURS[kind], tags, extras) for frame in frames]
 
 
@@ -193,16 +208,21 @@ def fitted(pages: list[Page], path: Path) -> list[Page]:
     _tell(f"{kind} cannot hold {lost}, so the result has 8 bits and no alpha. {_USE_TIFF}")
     reduced = [np.uint8(np.round(255 * page.in_unit_range())) for page in pages]
     tags = first.tags | {"photometric": "rgb" if reduced[0].shape[-1] == 3 else "minisblack"}
-    return [Page(pixels, pixels.shape[-1], tags, first.extras) for pixels in reduced]
+    extras = first.extras
+    if photometric == "separated":  # A profile for inks would misdescribe RGB.
+        tags, extras = tags | {"iccprofile": None}, extras | {"icc_profile": None}
+    return [Page(pixels, pixels.shape[-1], tags, extras, first.metadata) for pixels in reduced]
 
 
 def write(pages: list[Page], path: Path) -> None:
-    """Write `fitted` pages. The file appears whole or not at all."""
+    """Write `fitted` pages. The file appears whole or not at all, and lost metadata is named."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             draft = Path(folder) / path.name
             (_write_tiff if path.suffix.lower() in _TIFF_SUFFIXES else _write_other)(pages, draft)
+            if lost := pages[0].metadata - image_metadata.kinds_in(draft):
+                _tell(f"{path.name} does not keep the input's {', '.join(sorted(lost))}.")
             draft.replace(path)
     except (OSError, ValueError, TypeError) as error:
         raise SystemExit(f"Cannot write {path}: {error}") from None
