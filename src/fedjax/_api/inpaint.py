@@ -44,14 +44,16 @@ def inpaint(
     that no known pixel reaches has no unique steady state, and gets an arbitrary smooth one.
 
     Args:
-        u: One signal, image or volume. Unknown pixels are never read, and may hold NaN.
+        u: One signal, image or volume. Unknown pixels are never read, and may hold NaN. The
+            mask of a masked array acts as `valid`, unless only masked pixels are unknown:
+            `inpaint(m, ~m.mask)` fills them.
         known: Boolean, with the shape of `u` or that shape without the channels.
         diffusivity: As for `diffuse`. `EdgeEnhancing` continues edges into the gaps.
         spacing: As for `diffuse`.
         channel_axis: As for `diffuse`.
         boundary: As for `diffuse`.
         guide: As for `diffuse`.
-        valid: As for `diffuse`.
+        valid: As for `diffuse`. A channel with no valid pixel comes back unchanged.
         max_diffusivity: As for `diffuse`.
         steps: The number of steps in a cycle.
         tolerance: The goal for the relative residual. By default it is 1e-6, or 1e-4 when the
@@ -71,9 +73,12 @@ def inpaint(
         Array([1., 2., 3., 4.], dtype=float32)
     """
     (u, masked), known = checks.data_and_mask("u", u), checks.boolean_array("known", known)
-    grid = checked_grid(checked_layout(u, channel_axis), spacing, boundary, valid, masked)
+    layout = checked_layout(u, channel_axis)
+    grid = checked_grid(layout, spacing, boundary, valid)
     is_known = grid.layout.to_internal(checks.numpy_if_local(known), "known")
-    _require_data(u, is_known, grid, masked)
+    if masked is not None:
+        grid = _with_mask(grid, checked_grid(layout, spacing, boundary, valid, masked), is_known)
+    _require_data(u, is_known, grid)
     problem = GridProblem.checked(u, grid, guide=guide, fixed=known, has_gaps=True)
     problem = problem.with_model(diffusivity, max_diffusivity)
     if tolerance is None:
@@ -91,17 +96,36 @@ def inpaint(
     )
 
 
-def _require_data(u: AnyArray, known: AnyArray, grid: Grid, masked: np.ndarray | None) -> None:
+def _with_mask(grid: Grid, masked_grid: Grid, known: AnyArray) -> Grid:
+    """The domain for a masked array: `masked_grid`, unless that leaves no pixel to fill.
+
+    Then the mask marks the gaps, and the domain is that of `grid`.
+    """
+    unmasked, valid = _valid_pixels(masked_grid), _valid_pixels(grid)
+    has_other_gaps = (~known & unmasked).any()
+    if not checks.is_concrete((known, unmasked)):
+        return replaced(grid, valid=unmasked | (valid & ~known & ~has_other_gaps))
+    if has_other_gaps:
+        return masked_grid
+    if (known & valid & ~unmasked).any():
+        raise ValueError(
+            "u is a masked array, and known is True at masked pixels, which hold no data. "
+            "To fill the masked pixels, pass known=~u.mask."
+        )
+    return grid
+
+
+def _valid_pixels(grid: Grid) -> AnyArray:
+    return np.asarray(True) if grid.valid is None else grid.valid
+
+
+def _require_data(u: AnyArray, known: AnyArray, grid: Grid) -> None:
     if not checks.is_concrete((known, grid.valid)):
         return
-    valid = True if grid.valid is None else np.asarray(grid.valid)
-    if masked is not None and not (~np.asarray(known) & valid).any():
-        raise ValueError(
-            "u is a masked array, whose mask acts as valid, and that leaves no pixel to fill. "
-            "To fill the masked pixels, pass u.data and known=~u.mask."
-        )
-    known = np.asarray(known) & valid
-    if not any(grid.layout.ghost_widths) and not known.reshape(len(known), -1).any(1).all():
+    known, valid = np.broadcast_arrays(np.asarray(known), np.asarray(_valid_pixels(grid)))
+    known = known & valid
+    has_data, has_pixels = (mask.reshape(len(mask), -1).any(1) for mask in (known, valid))
+    if not any(grid.layout.ghost_widths) and (has_pixels & ~has_data).any():
         raise ValueError("known is False everywhere in a channel. Mark at least one valid pixel.")
     remedy = "Set known to False at those pixels, or mark them with valid=."
     checks.require_finite("u", grid.layout.to_internal(checks.numpy_if_local(u)), remedy, known)

@@ -52,6 +52,8 @@ def _steady_state(problem: GridProblem, stopping: Stopping, window: Window | Non
     # Without its mean, the tolerance is relative to the variation in the data.
     pixel_axes = tuple(range(1, u.ndim))
     count = known.astype(u.dtype).sum(pixel_axes, keepdims=True)
+    # A channel that is wholly invalid needs no mean. One that only lacks data gets NaN.
+    count = jnp.where(free.any(pixel_axes, keepdims=True), count, jnp.maximum(count, 1))
     mean = lax.stop_gradient(u.sum(pixel_axes, keepdims=True, where=known) / count)
     params = _Params(problem.equation, data=jnp.where(known, u - mean, 0))
 
