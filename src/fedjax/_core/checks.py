@@ -115,7 +115,7 @@ def float_array(name: str, value: object, *, gaps: bool = False, empty: bool = F
 
 
 def boolean_array(name: str, value: object) -> AnyArray:
-    """`value` as a boolean array. AnyArray are refused, since their threshold is a guess."""
+    """`value` as a boolean array. Numbers are refused, since their threshold is a guess."""
     array = real_array(name, value)
     if array.dtype != bool:
         raise TypeError(f"{name} must be boolean, got dtype {array.dtype}. Pass {name} > 0.")
@@ -185,13 +185,18 @@ def require_range(
     *,
     positive: bool = False,
     where: AnyArray | None = None,
+    remedy: str = "",
 ) -> None:
-    """Refuse a concrete `value` outside the range of `in_range`, wherever `where` holds."""
+    """Refuse a concrete `value` outside the range of `in_range`, wherever `where` holds.
+
+    `remedy` is for a value that is too small or not finite.
+    """
     if not is_concrete((value, where)):
         return
     array = np.asarray(value)
     array = array if array.dtype == np.float32 else array.astype(np.float64)
-    bad = ~in_range(array, limit, positive=positive)
+    with np.errstate(over="ignore"):  # The limit may lie beyond float32.
+        bad = ~in_range(array, limit, positive=positive)
     if where is not None:
         bad = bad & np.asarray(where)
     if not bad.any():
@@ -202,8 +207,12 @@ def require_range(
             f"{name} reaches {culprit:g}, beyond its bound {limit:g}. "
             f"Scale it down, or raise max_{name}."
         )
+    if array.dtype == np.float32 and culprit in (0, np.inf):
+        remedy += " In float32, numbers below 1e-45 become 0, and those above 3e38 infinite."
     wanted = "positive" if positive else "zero or positive"
-    raise ValueError(f"{name} must be finite and {wanted}, got {culprit:g}.")
+    raise ValueError(
+        f"{name} must be finite and {wanted}, got {culprit:g}. {remedy.strip()}".strip()
+    )
 
 
 def all_finite(value: AnyArray, where: AnyArray | None = None) -> bool:

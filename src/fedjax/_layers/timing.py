@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import ArrayLike
 
-from fedjax._core import checks
+from fedjax._core import checks, rounding
 from fedjax._core.types import AnyArray
 from fedjax._layers.learned import InitialParameters, LearnedNumber, Parameters, per_feature
 from fedjax._layers.settings import Settings, as_names
@@ -27,6 +27,7 @@ class TimeSettings(Settings):
     def __post_init__(self) -> None:
         max_time = checks.number("max_time", self.max_time, positive=True)
         time = checks.real_array("time", max_time / 4 if self.time is None else self.time)
+        time = rounding.at_most(time, max_time)
         checks.require_range("time", time, max_time)
         self.__dict__.update(
             time=time if checks.is_traced(time) else _hashable(time),
@@ -82,7 +83,7 @@ class TimeSettings(Settings):
             if self.is_frozen and not checks.is_traced(time):
                 bound = float(time.max())  # It cannot grow, so fewer steps will do.
         else:
-            time = checks.float_array("time", override)
+            time = rounding.at_most(checks.float_array("time", override), bound)
             checks.require_range("time", time, bound)
         return Bounded(_with_axes_of(shape, time), bound)
 

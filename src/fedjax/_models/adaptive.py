@@ -14,7 +14,7 @@ from fedjax._models.custom import Model
 from fedjax._models.fields import Field, LinkWeights, Tensor
 from fedjax._models.internal_fields import InternalField, OnFilters, OnLinks, OnPixels
 from fedjax._models.model import GridModel
-from fedjax._space.domain import NOT_GIVEN, checked_grid, checked_layout
+from fedjax._space.domain import NOT_GIVEN, checked_grid, checked_layout, require_spacing_fits
 from fedjax._space.grid import Boundary, Grid
 
 
@@ -105,6 +105,7 @@ class Adaptive(GridModel, Model):
         max_diffusivity = checks.number("max_diffusivity", max_diffusivity, positive=True)
 
         u = jnp.asarray(data, checks.working_dtype(data.dtype))
+        require_spacing_fits(min(grid.spacing), u.dtype)
         image_type = jax.typeof(u)  # Without a guide, the image is also the state.
         model = self.prepared(grid, max_diffusivity, image_type, image_type)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._core import checks
+from fedjax._core import checks, rounding
 from fedjax._equation.closure import Closure
 from fedjax._models.model import OUT_OF_RANGE, ArrayType
 from fedjax._space.grid import Grid
@@ -81,5 +81,6 @@ def evaluate(function: EdgeFunction, ratio: Array, grid: Grid, max_diffusivity: 
     layout = grid.layout.with_ghost_cells_inside()
     unpacked = grid.packing.unpack(ratio)
     user_ratio = jnp.broadcast_to(layout.to_user(unpacked), layout.shape)
-    g = grid.pack(layout.to_internal(function(user_ratio)), unpacked)
+    g = rounding.at_most(function(user_ratio), max_diffusivity)
+    g = grid.pack(layout.to_internal(g), unpacked)
     return grid.guard(g, checks.in_range(g, max_diffusivity), OUT_OF_RANGE)

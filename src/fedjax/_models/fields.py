@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from fedjax._core import checks
+from fedjax._core import checks, rounding
 from fedjax._core.arrays import absolute
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray, Offset
@@ -49,6 +49,7 @@ class Isotropic(_FixedField):
         self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
     ) -> GridModel:
         g = grid.layout.to_internal(checks.numpy_if_local(self.values), "diffusivity")
+        g = rounding.at_most(g, max_diffusivity)
         checks.require_range("diffusivity", g, max_diffusivity, where=grid.valid)
         return Isotropic(g)
 
@@ -123,6 +124,7 @@ class LinkWeights(_FixedField):
         offsets = self._offsets(grid)
         given = checks.numpy_if_local(cast(AnyArray, self.weights))  # See `__post_init__`.
         weights = grid.layout.to_internal(given, "weights", (len(offsets),))
+        weights = rounding.at_most(weights, max_diffusivity)
         if checks.is_concrete((weights, grid.valid)):
             for i, offset in enumerate(offsets):
                 # Only open links count. Their mask must be concrete even inside a user's `jit`.
@@ -178,6 +180,8 @@ class Tensor(_FixedField):
     ) -> GridModel:
         given = checks.numpy_if_local(cast(AnyArray, self.field))  # See `__post_init__`.
         field = grid.layout.to_internal(given, "field", (grid.ndim, grid.ndim))
+        if rounding.is_coarse(field.dtype):
+            field = _without_rounding_excess(field, max_diffusivity)
         if checks.is_concrete((field, grid.valid)):
             _require_admissible(field, grid.valid, max_diffusivity)
         return replaced(self, field=field)
@@ -209,6 +213,25 @@ def _symmetric_part(field: AnyArray) -> Components:
     """The upper triangle of (D + Dᵀ) / 2, for tensors D on the last two axes."""
     pairs = upper_triangle(field.shape[-1])
     return {(a, b): (field[..., a, b] + field[..., b, a]) / 2 for a, b in pairs}
+
+
+def _without_rounding_excess(field: AnyArray, max_diffusivity: float) -> AnyArray:
+    """A half-precision field in float32, with the tensors that rounding spoilt back in range.
+
+    Rounding each entry by a share ε moves an eigenvalue by at most s = ε · trace, perhaps below 0.
+    (D + s I) · max / (max + 2s) maps [−s, max + s] onto [0, max]. We take twice the ε of one
+    rounding, since L @ L.T has been through several.
+    """
+    precision, field = jnp.finfo(field.dtype), rounding.widened(field)
+    identity = np.eye(field.shape[-1], dtype=np.float32)[(None,) * (field.ndim - 2)]
+    with np.errstate(all="ignore"):  # A bad tensor stays bad, and is refused later.
+        shift = float(precision.eps) * field.trace(axis1=-2, axis2=-1)[..., None, None]
+        symmetric = (field + field.swapaxes(-1, -2)) / 2
+        mended = (symmetric + shift * identity) * (max_diffusivity / (max_diffusivity + 2 * shift))
+        is_symmetric = (absolute(field - symmetric) <= shift).all((-2, -1))
+        spoilt = is_symmetric & ~_is_admissible(field, max_diffusivity)
+        spoilt &= _is_admissible(mended, max_diffusivity)
+    return rounding.corrected(field, spoilt[..., None, None], mended)
 
 
 def _is_admissible(field: AnyArray, max_diffusivity: float) -> AnyArray:

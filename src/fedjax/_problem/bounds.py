@@ -5,11 +5,13 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._core import checks
+from fedjax._core import checks, rounding
 from fedjax._core.arrays import absolute
 from fedjax._core.pytree import pytree
 from fedjax._core.types import AnyArray
 from fedjax._equation import guards
+
+_MASSLESS = "To leave out a pixel or a row that has no mass, pass valid=mass > 0."
 
 
 @pytree
@@ -25,6 +27,7 @@ class Bounded:
     ) -> "Bounded":
         """Check `value` against `bound`, the argument max_`name`, or find one."""
         limit = np.inf if bound is None else checks.number(f"max_{name}", bound)
+        value = rounding.at_most(value, limit)
         checks.require_range(name, value, limit, where=where)
         if bound is not None:
             return cls(value, limit)
@@ -66,7 +69,8 @@ class Mass:
     def checked(cls, value: AnyArray, bound: float | None, where: AnyArray | None = None) -> "Mass":
         """Check `value` against `bound`, the argument min_mass, or find one."""
         least = None if bound is None else checks.number("min_mass", bound, positive=True)
-        checks.require_range("mass", value, positive=True, where=where)
+        value = value if least is None else rounding.at_least(value, least)
+        checks.require_range("mass", value, positive=True, where=where, remedy=_MASSLESS)
         if not checks.is_concrete(value):
             if least is None:
                 raise ValueError(
@@ -111,6 +115,9 @@ def checked_time(
     name = "time" if sigma is None else "sigma"
     value = checks.numpy_if_local(checks.real_array(name, time if sigma is None else sigma))
     checks.require_per_channel(name, value, channels, remedy)
+    if max_time is not None:
+        limit = checks.number("max_time", max_time)
+        value = rounding.at_most(value, limit if sigma is None else (2 * limit) ** 0.5)
     if isinstance(value, np.ndarray):
         value = value.astype(np.float64)
     else:

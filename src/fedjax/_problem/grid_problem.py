@@ -17,6 +17,7 @@ from fedjax._models.fields import Field, Linear
 from fedjax._problem.bounds import Bounded, Mass
 from fedjax._problem.grid_equation import GridEquation
 from fedjax._problem.problem import Integrator, Problem
+from fedjax._space.domain import require_spacing_fits
 from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
 from fedjax._time.integrate import integrate
@@ -57,6 +58,8 @@ class GridProblem(Problem):
         if not has_gaps and not checks.is_traced(u):
             _checked_array("u", u, layout, grid.valid)
         equation = GridEquation(grid, Linear(), checks.working_dtype(u.dtype))
+        # Beside the finest axis, one whose weights underflow has no effect anyway.
+        require_spacing_fits(min(grid.spacing), equation.dtype)
         free = grid.valid  # The pixels that can change. None stands for all.
         if fixed is not None:
             mask = checks.numpy_if_local(checks.boolean_array("fixed", fixed))

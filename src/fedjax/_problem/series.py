@@ -25,7 +25,8 @@ class Series(NamedTuple):
                 f"times must be a sequence, got shape {times.shape}. Pass [t1, t2, …]."
             )
         checks.require_range("times", times)
-        bound = Bounded.checked("time", times, max_time).bound
+        bounded = Bounded.checked("time", times, max_time)
+        times, bound = bounded.value, bounded.bound
         if checks.is_concrete(times):
             intervals = np.diff(np.asarray(times, np.float64), prepend=0)
             if intervals.min() < 0:

@@ -16,6 +16,8 @@ Params = TypeVar("Params")
 
 # A solve counts its cycles in floating point, and float32 can count this far.
 _MOST_CYCLES = 10_000_000
+# A tolerance that anything meets, and whose square float32 still holds.
+_LOOSEST = 1e9
 
 
 class Solution(NamedTuple):
@@ -48,7 +50,7 @@ class Stopping(NamedTuple):
             raise ValueError(f"steps must be at most {MAX_CYCLE_STEPS:,}, got {steps:,}.")
         return cls(
             int(steps),
-            checks.number("tolerance", tolerance, positive=True),
+            min(checks.number("tolerance", tolerance, positive=True), _LOOSEST),
             min(checks.whole_number("max_cycles", max_cycles, 1), _MOST_CYCLES),
         )
 

@@ -14,6 +14,8 @@ from fedjax._core.types import AnyArray
 from fedjax._space.grid import Border, Grid
 from fedjax._space.layout import Layout
 
+_MAX_SPACING = {"float32": 1e18, "float64": 1e150}
+
 
 class _NotGiven:
     def __repr__(self) -> str:
@@ -62,7 +64,21 @@ def checked_spacing(spacing: object, ndim: int) -> tuple[float, ...]:
             f"spacing is {spacing}, but there are {ndim} spatial axes. "
             "Pass one number, or one for each axis other than channel_axis."
         )
-    return tuple(checks.number("spacing", h, positive=True) for h in np.broadcast_to(array, ndim))
+    steps = tuple(checks.number("spacing", h, positive=True) for h in np.broadcast_to(array, ndim))
+    for h in steps:
+        require_spacing_fits(h, np.dtype("float64"))  # In which the steps are planned.
+    return steps
+
+
+def require_spacing_fits(h: float, dtype: np.dtype) -> None:
+    """Refuse a spacing for which `dtype` cannot hold a link's weight 1 / h², or sums of them."""
+    limit = _MAX_SPACING[dtype.name]
+    if not 1 / limit <= h * checks.SLACK or not h <= limit * checks.SLACK:
+        raise ValueError(
+            f"spacing must lie between {1 / limit:g} and {limit:g} for 1 / spacing² to fit "
+            f"{dtype}, got {h:g}. Use another unit of length: dividing spacing by c and the time "
+            "by c² gives the same diffusion."
+        )
 
 
 def checked_boundary(boundary: object, ndim: int) -> tuple[Border, ...]:

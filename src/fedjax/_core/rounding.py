@@ -1,0 +1,58 @@
+"""Takes back the rounding that carries a half-precision value past its bound.
+
+In bfloat16, 0.3 is 0.30078, which must not count as an excess over a bound of 0.3. Nor may it just
+be let through: the steps are stable up to the bound and no further, and a cycle of n steps
+amplifies a relative excess ε by about exp(2n √ε). So the value is moved onto the bound. That has to
+happen where it enters, while its type still tells how coarsely it was rounded.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+
+from fedjax._core import checks
+from fedjax._core.types import AnyArray
+
+
+def is_coarse(dtype: DTypeLike) -> bool:
+    """Whether this type rounds by more than `checks.SLACK` allows."""
+    return jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize < 4
+
+
+def at_most(value: AnyArray, bound: float) -> AnyArray:
+    """`value`, with `bound` wherever only rounding exceeds it. Half precision becomes float32."""
+    if not is_coarse(value.dtype):
+        return value
+    return _snapped(value, bound, bound, _rounded(bound * checks.SLACK, value.dtype))
+
+
+def at_least(value: AnyArray, bound: float) -> AnyArray:
+    """`at_most` for a lower bound. A value that was rounded to zero stays there."""
+    if not is_coarse(value.dtype):
+        return value
+    return _snapped(value, bound, _rounded(bound / checks.SLACK, value.dtype) or bound, bound)
+
+
+def widened(value: AnyArray) -> AnyArray:
+    """A half-precision `value` in float32, and in NumPy if it is concrete."""
+    return (np.asarray(value) if checks.is_concrete(value) else value).astype(np.float32)
+
+
+def corrected(value: AnyArray, wrong: AnyArray, right: AnyArray | float) -> AnyArray:
+    """`value`, but `right` where it is `wrong`. Like rounding, this changes no derivative."""
+    if isinstance(value, np.ndarray | np.generic):
+        return np.where(wrong, right, value).astype(value.dtype)
+    return value + lax.stop_gradient(jnp.where(wrong, right - value, 0))
+
+
+def _rounded(number: float, dtype: DTypeLike) -> float:
+    with np.errstate(over="ignore"):
+        return float(np.asarray(number).astype(dtype))
+
+
+def _snapped(value: AnyArray, bound: float, low: float, high: float) -> AnyArray:
+    value = widened(value)
+    if not low < high or bound > float(np.finfo(np.float32).max):
+        return value
+    return corrected(value, (low <= value) & (value <= high) & (value < np.inf), bound)
