@@ -85,6 +85,20 @@ def test_rounding_leaves_the_longest_cycle_stable(name):
     assert np.abs(jax.jit(call)(jnp.bfloat16(UP))).max() < 0.01
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"time": 1 + 9e-7, "max_time": 1},
+        {"time": 1, "diffusivity": 1 + 9e-7},
+        {"time": 1, "mass": 1 - 8e-7, "min_mass": 1},
+    ],
+)
+def test_a_few_roundings_of_float32_leave_it_stable_too(options):
+    spacing = fedjax.cycle_time(2000, kernel="max_variance") ** -0.5
+    cycle = {"cycles": 1, "kernel": "max_variance", "boundary": "periodic", "spacing": spacing}
+    assert np.abs(fedjax.diffuse(np.float32([1, -1] * 4), **cycle, **options)).max() < 2
+
+
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
 def test_a_tensor_of_rank_one_survives_rounding(dtype):
     angle = 7 * U

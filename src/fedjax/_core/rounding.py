@@ -1,15 +1,17 @@
-"""Takes back the rounding that carries a half-precision value past its bound.
+"""Takes back the rounding that carries a value past its bound.
 
 In bfloat16, 0.3 is 0.30078, which must not count as an excess over a bound of 0.3. Nor may it just
 be let through: the steps are stable up to the bound and no further, and a cycle of n steps
-amplifies a relative excess ε by about exp(2n √ε). So the value is moved onto the bound. That has to
-happen where it enters, while its type still tells how coarsely it was rounded.
+amplifies a relative excess ε by about exp(2n √ε). So the value is moved onto the bound. For half
+precision that happens where it enters, while its type still tells how coarsely it was rounded. The
+far smaller excess that `checks.SLACK` admits is `capped` inside the compiled program.
 """
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
 from fedjax._core.types import AnyArray
@@ -32,6 +34,12 @@ def at_least(value: AnyArray, bound: float) -> AnyArray:
     if not is_coarse(value.dtype):
         return value
     return _snapped(value, bound, _rounded(bound / checks.SLACK, value.dtype) or bound, bound)
+
+
+def capped(guarded: Array, bound: ArrayLike) -> Array:
+    """A value that has passed its guard, without the excess that the guard lets through."""
+    bound = jnp.asarray(bound, guarded.dtype)
+    return jnp.asarray(corrected(guarded, guarded > bound, bound))
 
 
 def widened(value: AnyArray) -> AnyArray:

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from fedjax._core import checks, rounding
 from fedjax._equation.closure import Closure
-from fedjax._models.model import OUT_OF_RANGE, ArrayType
+from fedjax._models.model import ArrayType, guarded_diffusivity
 from fedjax._space.grid import Grid
 
 EdgeFunction = (
@@ -83,4 +83,4 @@ def evaluate(function: EdgeFunction, ratio: Array, grid: Grid, max_diffusivity: 
     user_ratio = jnp.broadcast_to(layout.to_user(unpacked), layout.shape)
     g = rounding.at_most(function(user_ratio), max_diffusivity)
     g = grid.pack(layout.to_internal(g), unpacked)
-    return grid.guard(g, checks.in_range(g, max_diffusivity), OUT_OF_RANGE)
+    return guarded_diffusivity(g, grid, max_diffusivity)

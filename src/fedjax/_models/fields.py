@@ -18,7 +18,7 @@ from fedjax._core.arrays import absolute
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray, Offset
 from fedjax._models.internal_fields import OnLinks, OnPixels, OnTensors
-from fedjax._models.model import OUT_OF_RANGE, ArrayType, GridModel
+from fedjax._models.model import ArrayType, GridModel, guarded_diffusivity
 from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
 from fedjax._space.tensor import Components, is_positive_definite, upper_triangle
@@ -57,7 +57,7 @@ class Isotropic(_FixedField):
         g = grid.pack(self.values, image)
         if g.size != 1:  # Masking a single number would turn it into a whole image.
             g = grid.zero_invalid(g)
-        return OnPixels(grid.guard(g, checks.in_range(g, max_diffusivity), OUT_OF_RANGE))
+        return OnPixels(guarded_diffusivity(g, grid, max_diffusivity))
 
 
 @pytree
@@ -141,7 +141,7 @@ class LinkWeights(_FixedField):
         links = {}
         for i, offset in enumerate(self._offsets(grid)):
             w = jnp.where(grid.is_open(offset), grid.pack(weights[..., i], image), 0)
-            links[offset] = grid.guard(w, checks.in_range(w, max_diffusivity), OUT_OF_RANGE)
+            links[offset] = guarded_diffusivity(w, grid, max_diffusivity)
         return OnLinks(links)
 
 

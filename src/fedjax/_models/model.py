@@ -6,6 +6,7 @@ import jax
 from jax.core import ShapedArray
 from jaxtyping import Array
 
+from fedjax._core import checks, rounding
 from fedjax._equation.operator import Operator
 from fedjax._models.internal_fields import InternalField
 from fedjax._space.grid import Grid
@@ -16,6 +17,12 @@ ArrayType: TypeAlias = ShapedArray | jax.ShapeDtypeStruct
 
 # The message under `checkify` when a traced diffusivity turns out to be too large or negative.
 OUT_OF_RANGE = "The diffusivity must lie in [0, max_diffusivity]."
+
+
+def guarded_diffusivity(g: Array, grid: Grid, max_diffusivity: float) -> Array:
+    """A packed g within [0, max_diffusivity], or NaN for each sample in which it is not."""
+    g = grid.guard(g, checks.in_range(g, max_diffusivity), OUT_OF_RANGE)
+    return rounding.capped(g, max_diffusivity)
 
 
 class GridModel:

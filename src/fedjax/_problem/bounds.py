@@ -48,7 +48,7 @@ class Bounded:
     def guarded(self, name: str, dtype: DTypeLike, batch_ndim: int = 0) -> Array:
         """The value, or NaN for each sample in which it is out of range."""
         value = jnp.asarray(self.value, dtype)
-        return guards.guard(value, *self.test(name, value), batch_ndim)
+        return rounding.capped(guards.guard(value, *self.test(name, value), batch_ndim), self.bound)
 
 
 @pytree
@@ -96,7 +96,8 @@ class Mass:
         mass, least = jnp.asarray(self.value, dtype), jnp.asarray(self.least, dtype)
         mass = mass if where is None else jnp.where(where, mass, least)
         ok = (mass * checks.SLACK >= least) & (mass < np.inf)
-        return guards.guard(1 / mass, ok, "mass must be finite and at least min_mass.", batch_ndim)
+        message = "mass must be finite and at least min_mass."
+        return rounding.capped(guards.guard(1 / mass, ok, message, batch_ndim), 1 / least)
 
 
 def checked_time(
