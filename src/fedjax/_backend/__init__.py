@@ -7,4 +7,6 @@ read:
 2. `primitive.py`: how the choice of a backend is put off until JAX lowers the program.
 3. `derivatives.py`: how such a call gets a gradient of its own.
 4. `accelerator.py`, `cpu.py`, `blocking.py` and `cpu_packing.py`: the tactics of each platform.
+
+`jax_internals.py` holds every use of JAX that is not public.
 """

@@ -21,6 +21,7 @@ from jaxtyping import Array
 from fedjax._backend.backend import PORTABLE, Backend
 from fedjax._backend.primitive import bind, bind_unless_effectful, call_with_backend
 from fedjax._backend.routine import Routine, flatten_call
+from fedjax._backend.settings import with_present_settings
 from fedjax._backend.sharding import match_varying_axes
 from fedjax._core.pytree import partition
 
@@ -62,6 +63,7 @@ def call_with_residuals(
         return call_with_backend(function, state, state, params)
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
+    @with_present_settings
     def call_jvp(
         primals: tuple[Array, Params], tangents: tuple[Array, Params]
     ) -> tuple[Array, Array]:

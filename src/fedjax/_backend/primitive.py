@@ -10,22 +10,26 @@ Its parameter is a `Routine`, and each of its rules has one job:
 | transpose | Binds the routine's own transpose, or else transposes the portable form     |
 """
 
-import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Concatenate, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.experimental import checkify
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from fedjax._backend import cpu
 from fedjax._backend.accelerator import Accelerator
 from fedjax._backend.backend import PORTABLE, Backend
-from fedjax._backend.checkify_protocol import CheckifiablePrimitive, checkify_looks_inside
-from fedjax._backend.routine import Routine, flatten_call
+from fedjax._backend.jax_internals import (
+    CheckifiablePrimitive,
+    TracedProgram,
+    checkify_looks_inside,
+)
+from fedjax._backend.routine import Routine, flatten_call, template_of
 from fedjax._backend.sharding import match_varying_axes
 from fedjax._core.pytree import partition
 
@@ -59,15 +63,24 @@ def report_to_checkify(ok: Array, message: str) -> Array:
     A bare `debug_check` declares an effect, which would keep an export from being serialised, and
     every `jit` around it off the fast dispatch path. So it hides in the primitive.
     """
+    routine, operands = _checking_routine(message), [template_of(ok), ok]
+    assert routine.checks is not None
+    (ok,) = bind(routine, operands, jax.make_jaxpr(routine.checks)(*operands))
+    return ok
+
+
+@functools.lru_cache(maxsize=256)
+def _checking_routine(message: str) -> Routine:
+    """Routines compare by address, so equal checks share one, and their programs compare equal."""
+
+    def unchanged(*operands: Array) -> list[Array]:
+        return [operands[-1]]
 
     def checks(_template: Array, ok: Array) -> list[Array]:
         checkify.debug_check(jnp.all(ok), message)
         return [ok]
 
-    routine, operands = flatten_call(lambda _, ok: ok, ok, (ok,))
-    routine = dataclasses.replace(routine, checks=checks)
-    (ok,) = bind(routine, operands, jax.make_jaxpr(checks)(*operands))
-    return ok
+    return Routine(1, specialized=unchanged, portable=unchanged, checks=checks)
 
 
 def bind_unless_effectful(routine: Routine, operands: Sequence[Array]) -> list[Array]:
@@ -82,7 +95,7 @@ def bind_unless_effectful(routine: Routine, operands: Sequence[Array]) -> list[A
 
 
 def bind(
-    routine: Routine, operands: Sequence[Array], program: ClosedJaxpr | None = None
+    routine: Routine, operands: Sequence[Array], program: TracedProgram | None = None
 ) -> list[Array]:
     """The routine's results. Checkify, and whoever prints the jaxpr, see `program` in its place."""
     if program is not None and checkify_looks_inside():
@@ -91,17 +104,20 @@ def bind(
 
 
 def _batching_rule(
+    _axis: object,
     operands: Sequence[Array],
     batch_axes: Sequence[int | None],
     *,
     routine: Routine,
-    call_jaxpr: ClosedJaxpr | None = None,
-) -> tuple[list[Array], list[int]]:
+    call_jaxpr: TracedProgram | None = None,
+) -> tuple[list[Array], Sequence[int | None]]:
     """Move each batch axis to the front, and bind the batched routine. No loop is batched yet.
 
     Only a constant may go without the batch axis. The templates need it because the results have
     it, and the linear operands because their cotangents will.
     """
+    if all(axis is None for axis in batch_axes):
+        return bind(routine, operands, call_jaxpr), [None] * routine.num_results
     constants = range(len(operands))[routine.constants_among(len(operands))]
     in_axes = tuple(
         None if axis is None and place in constants else 0 for place, axis in enumerate(batch_axes)
@@ -166,4 +182,4 @@ mlir.register_lowering(_primitive, mlir.lower_fun(_lower_for_accelerator))
 mlir.register_lowering(_primitive, mlir.lower_fun(_lower_for_cpu), platform="cpu")
 ad.primitive_jvps[_primitive] = _jvp_rule
 ad.primitive_transposes[_primitive] = _transpose_rule
-batching.primitive_batchers[_primitive] = _batching_rule
+batching.fancy_primitive_batchers[_primitive] = _batching_rule

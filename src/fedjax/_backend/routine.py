@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
 from fedjax._backend.backend import PORTABLE, Backend, FlatFunction
+from fedjax._backend.settings import with_present_settings
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +40,10 @@ class Routine:
     portable: FlatFunction
     transpose: "Routine | None" = None
     checks: FlatFunction | None = None
+    # Routines compare by address, so batching one twice must give the same object.
+    _batched: dict[tuple[int | None, ...], "Routine"] = dataclasses.field(
+        default_factory=dict, init=False
+    )
 
     @property
     def num_linear(self) -> int:
@@ -49,6 +55,8 @@ class Routine:
 
     def batched(self, in_axes: tuple[int | None, ...]) -> "Routine":
         """This routine under `vmap`. Each axis is 0, or None for a constant without a batch."""
+        if in_axes in self._batched:
+            return self._batched[in_axes]
 
         def specialized(backend: Backend, *operands: Array) -> list[Array]:
             return backend.vmap(functools.partial(self.specialized, backend), in_axes, *operands)
@@ -60,24 +68,31 @@ class Routine:
                 (0,) * self.num_linear + constant_axes + (0,) * self.num_results
             )
         portable = jax.vmap(self.portable, in_axes)
-        return Routine(self.num_results, specialized, portable, transpose, self.checks)
+        batched = Routine(self.num_results, specialized, portable, transpose, self.checks)
+        return self._batched.setdefault(in_axes, batched)
 
     def __repr__(self) -> str:
         return "linear" if self.transpose else "call"  # As a printed jaxpr shows it.
+
+
+def template_of(array: Array) -> Array:
+    """Fresh zeros: were a template one of the arguments, JAX would take it for a linear operand."""
+    return ad.zeros_like_aval(jax.typeof(array))
 
 
 def flatten_call(
     function: Callable[..., PyTree[Array]], out_like: PyTree[Array], args: tuple[PyTree, ...]
 ) -> tuple[Routine, list[Array]]:
     """The routine and operands for `function(backend, *args)`, whose result is like `out_like`."""
-    # Fresh zeros: were a template one of the arguments, JAX would take it for a linear operand.
-    templates = [ad.zeros_like_aval(jax.typeof(x)) for x in jax.tree.leaves(out_like)]
+    templates = [template_of(x) for x in jax.tree.leaves(out_like)]
     leaves, structure = jax.tree.flatten(args)
     num_results = len(templates)
 
+    @with_present_settings
     def specialized(backend: Backend, *operands: Array) -> list[Array]:
         args = jax.tree.unflatten(structure, operands[num_results:])
         return jax.tree.leaves(function(backend, *args))
 
     routine = Routine(num_results, specialized, functools.partial(specialized, PORTABLE))
-    return routine, [*templates, *map(jnp.asarray, leaves)]
+    arguments: list[Any] = [x if isinstance(x, jax.Ref) else jnp.asarray(x) for x in leaves]
+    return routine, [*templates, *arguments]

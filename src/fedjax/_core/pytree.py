@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
@@ -40,12 +41,30 @@ def pytree(cls: type[T]) -> type[T]:
 
     Unlike with `jax.tree_util.register_dataclass`, rebuilding a tree skips `__post_init__`:
     gradients and `in_axes` share a model's type, but would not pass its checks.
+
+    NumPy arrays in its fields compare by content, so that a model can be a static argument.
     """
-    cls = dataclasses.dataclass(frozen=True)(cls)
+    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    cls.__eq__, cls.__hash__ = _equal, _hash  # type: ignore[method-assign, assignment]
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     tests = {field.name: field.metadata.get("is_static", lambda _: False) for field in fields}
     _register(cls, lambda node: {name: test(getattr(node, name)) for name, test in tests.items()})
     return cls
+
+
+def _content(node: Any) -> tuple[object, ...]:
+    values = (getattr(node, field.name) for field in dataclasses.fields(node) if field.compare)
+    return tuple(
+        (x.dtype, x.shape, x.tobytes()) if isinstance(x, np.ndarray) else x for x in values
+    )
+
+
+def _equal(node: object, other: object) -> bool:
+    return _content(node) == _content(other) if type(node) is type(other) else NotImplemented
+
+
+def _hash(node: object) -> int:
+    return hash(_content(node))
 
 
 def register_by_attributes(cls: type) -> None:

@@ -11,15 +11,23 @@ as a network's weights. Left as it is, such a function has two faults:
 a static program that compares by content.
 """
 
+import contextvars
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 import jax
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import Jaxpr, get_opaque_trace_state
 from jaxtyping import Array, PyTree
 
+from fedjax._backend.jax_internals import (
+    names_an_axis,
+    open_program,
+    pending_derivatives,
+    run_jaxpr,
+)
 from fedjax._backend.sharding import with_explicit_sharding
 from fedjax._core.pytree import pytree, static
 from fedjax._core.types import AnyArray
@@ -27,6 +35,10 @@ from fedjax._equation.identity import identity_of
 
 # What the function returns: an array, or any pytree of arrays, such as a model or an operator.
 Result = TypeVar("Result")
+
+# While a function is traced: JAX's trace state, and how often that function will be differentiated.
+# It may return a model that holds another function, which is then differentiated as often.
+_enclosing = contextvars.ContextVar[tuple[object, int | None]]("enclosing", default=(None, None))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,11 +70,21 @@ class Closure(Generic[Result]):
 
         `name` is the keyword under which the user passed the function, for the error message.
         """
+        state, order = _enclosing.get()
+        if state is None or state != get_opaque_trace_state():
+            order = pending_derivatives()
+
+        # JAX caches traces by function, and would miss a captured array that has since been
+        # replaced. This new function is never in that cache.
+        def traced(x: Array) -> Result:
+            token = _enclosing.set((get_opaque_trace_state(), order))
+            try:
+                return function(x)
+            finally:
+                _enclosing.reset(token)
+
         try:
-            # JAX caches traces by function, and would miss a captured array that has since been
-            # replaced. A new lambda is never in that cache.
-            make_jaxpr = jax.make_jaxpr(lambda x: function(x), return_shape=True)
-            closed, abstract_result = make_jaxpr(argument)
+            closed, abstract_result = jax.make_jaxpr(traced, return_shape=True)(argument)
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 f"{name} is a function that JAX cannot trace. Write it with jax.numpy, without "
@@ -70,11 +92,11 @@ class Closure(Generic[Result]):
             ) from error
         # The jaxpr's constants are the captured arrays, and may be tracers. Turn them into leading
         # arguments, so that the static program, which `jit` keeps in its cache, holds no tracer.
-        inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
-        jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)
+        jaxpr, captured = open_program(closed)
+        _require_arrays(name, captured)
         # The result's structure holds its static fields, of which the jaxpr knows nothing.
-        identity = identity_of(jaxpr), jax.tree.structure(abstract_result)
-        return cls(captured=list(closed.consts), program=_Program(identity, jaxpr, abstract_result))
+        identity = identity_of(jaxpr, order), jax.tree.structure(abstract_result)
+        return cls(captured=captured, program=_Program(identity, jaxpr, abstract_result))
 
     @property
     def abstract_result(self) -> Result:
@@ -86,13 +108,30 @@ class Closure(Generic[Result]):
         """Whether the program has JAX effects, as when it calls back or names an axis of `vmap`."""
         return bool(self.program.jaxpr.effects)
 
+    @property
+    def has_side_effects(self) -> bool:
+        """Whether it has an effect other than naming an axis."""
+        return not all(map(names_an_axis, self.program.jaxpr.effects))
+
     def __call__(self, argument: Array) -> Result:
-        closed = ClosedJaxpr(self.program.jaxpr, [])
+        jaxpr = self.program.jaxpr
+        types = tuple(variable.aval for variable in jaxpr.invars)
         # The caller may have left its mesh axes to the compiler since the function was traced,
         # but the jaxpr still expects the explicit shardings of that time.
-        evaluate = with_explicit_sharding(jaxpr_as_fun(closed), tuple(closed.in_avals))
+        evaluate = with_explicit_sharding(functools.partial(run_jaxpr, jaxpr), types)
         leaves = evaluate(*self.captured, argument)
         return jax.tree.unflatten(jax.tree.structure(self.abstract_result), leaves)
+
+
+def _require_arrays(name: str, captured: list[AnyArray]) -> None:
+    """Refuse a captured value of a type that a library has added to JAX."""
+    for value in captured:
+        if not isinstance(value, jax.Ref) and not isinstance(jax.typeof(value), ShapedArray):
+            raise TypeError(
+                f"{name} reads a {type(value).__name__}, which is no array. Read its value outside "
+                "the function. For a module of hijax variables, call the copy "
+                "nnx.with_vars(module, hijax=False), or give the module itself to a layer."
+            )
 
 
 def closures_in(tree: PyTree) -> list[Closure[object]]:

@@ -15,5 +15,8 @@ def guard(value: Array, ok: ArrayLike, message: str, batch_ndim: int = 0) -> Arr
     ok = jnp.all(ok, axis=tuple(range(batch_ndim, ok.ndim)))
     if ok.ndim:
         ok = ok.reshape(ok.shape + (1,) * (value.ndim - ok.ndim))
+    # This is 1, or NaN where `ok` is False. A constant NaN would set off `jax.debug_nans` even
+    # where it is not selected.
+    factor = 1 + jnp.sqrt(report_to_checkify(ok, message).astype("float32") - 1)
     # A product, unlike a selection, makes the gradient NaN too.
-    return value * jnp.where(report_to_checkify(ok, message), 1, jnp.nan).astype(value.dtype)
+    return value * factor.astype(value.dtype)

@@ -11,14 +11,17 @@ from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.nn.initializers import Initializer
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from fedjax._backend.sharding import with_auto_sharding
 from fedjax._core import checks
 from fedjax._layers.grid import checked_input
 from fedjax._layers.learned import Parameters
-from fedjax._layers.settings import Settings
+from fedjax._layers.settings import Settings, require_result_dtype
 from fedjax._models.fields import Field, LinkWeights, Tensor
 from fedjax._space.tensor_stencils import StencilName
 
@@ -31,7 +34,7 @@ _MAX_FACTOR = 10.0
 class ParameterSpec(NamedTuple):
     """How a wrapper draws one parameter: `initializer(key, shape, dtype)`."""
 
-    initializer: jax.nn.initializers.Initializer
+    initializer: Initializer
     shape: tuple[int, ...]
 
 
@@ -44,16 +47,20 @@ class ConvPredictorCore(Settings):
     depth: int
     output: Output
     stencil: StencilName
+    dtype: DTypeLike | None = None
 
     def __post_init__(self) -> None:
         for name in ("ndim", "hidden", "depth"):
             checks.whole_number(name, getattr(self, name), 1)
         checks.require_choice("output", self.output, get_args(Output))
         checks.require_choice("stencil", self.stencil, get_args(StencilName))
+        require_result_dtype(self.dtype)
         if self.stencil != "compact" and self.output != "tensor":
             raise ValueError(f"stencil={self.stencil!r} is for tensors. Pass output='tensor' too.")
 
-    def parameter_specs(self, features: int) -> dict[str, ParameterSpec]:
+    def parameter_specs(
+        self, features: int, kernel_init: Initializer | None, bias_init: Initializer | None
+    ) -> dict[str, ParameterSpec]:
         """A kernel and a bias for each of the `depth + 1` convolutions."""
         inputs = checks.whole_number("features", features, 1)
         # A pixel has ndim² links with the diagonals, and a tensor has as many entries.
@@ -65,8 +72,12 @@ class ConvPredictorCore(Settings):
             # A small last layer starts the diffusivity near 1/2, where it learns fastest.
             scale = 2.0 if index < self.depth else 0.1
             normal = jax.nn.initializers.variance_scaling(scale, "fan_in", "normal")
-            specs[f"kernel_{index}"] = ParameterSpec(normal, (*window, width_in, width_out))
-            specs[f"bias_{index}"] = ParameterSpec(jax.nn.initializers.zeros, (width_out,))
+            specs[f"kernel_{index}"] = ParameterSpec(
+                kernel_init or normal, (*window, width_in, width_out)
+            )
+            specs[f"bias_{index}"] = ParameterSpec(
+                bias_init or jax.nn.initializers.zeros, (width_out,)
+            )
         return specs
 
     def apply(self, parameters: Parameters, x: ArrayLike, features: int | None = None) -> Field:
@@ -81,18 +92,24 @@ class ConvPredictorCore(Settings):
 @functools.partial(jax.jit, static_argnums=0)
 def _predict(core: ConvPredictorCore, parameters: Parameters, x: Array) -> Array:
     """The diffusivity's values, flat along the last axis."""
+    dtype = checks.working_dtype(x.dtype) if core.dtype is None else np.dtype(core.dtype)
 
     def run(parameters: Parameters, x: Array) -> Array:
         sample_shape = x.shape[-core.ndim - 1 :]
-        y = x.reshape(-1, *sample_shape).astype(checks.working_dtype(x.dtype))
+        y = x.reshape(-1, *sample_shape).astype(dtype)
         for index in range(core.depth + 1):
             kernel, bias = parameters[f"kernel_{index}"], parameters[f"bias_{index}"]
             if index > 0:
                 y = jax.nn.silu(y)
             y = _convolve(y, kernel.astype(y.dtype))
             y += bias.astype(y.dtype).reshape((1,) * (y.ndim - 1) + (-1,))
-        y = jnp.nan_to_num(y.reshape(*x.shape[:-1], -1))
-        return _bounded_tensor(y, core.ndim) if core.output == "tensor" else jax.nn.sigmoid(y)
+            # Where a layer overflows, the output saturates and the cotangent is 0. But the next
+            # kernel's gradient multiplies that by y, and 0 · ∞ is NaN.
+            y = jnp.nan_to_num(y)
+        y = y.reshape(*x.shape[:-1], -1)
+        if core.output == "tensor":  # Rounding it to half precision would unbound its eigenvalues.
+            return _bounded_tensor(y.astype(checks.working_dtype(dtype)), core.ndim)
+        return jax.nn.sigmoid(y)
 
     return with_auto_sharding(run, parameters, x, like=x)
 

@@ -20,8 +20,8 @@ def checked_contrast(contrast: ArrayLike) -> float | AnyArray:
             "batch with jax.vmap."
         )
     checks.require_range("contrast", array, positive=True)
-    # A Python float stays one, so that it keeps all its digits for an image in float64.
-    return contrast if isinstance(contrast, float) else array
+    # A Python number stays one, so that it keeps all its digits for an image in float64.
+    return float(contrast) if isinstance(contrast, int | float) else array
 
 
 def checked_scalar(name: str, value: ArrayLike) -> ArrayLike:

@@ -68,6 +68,11 @@ def solve_nonlinear(
         linearize: From `params` and x to B(x) and b(x).
         confirm: Solves with both frozen at x, and has converged only if x barely moves.
     """
+    if any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(params)):
+        raise TypeError(
+            "diffusivity uses a jax.Ref, which JAX's implicit derivatives do not allow. "
+            "Read its value outside the function, with ref[...]."
+        )
     params, guess = match_varying_axes((params, guess))
     constant_params = lax.stop_gradient(params)
     root = _fixed_point(

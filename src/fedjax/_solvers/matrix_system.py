@@ -3,14 +3,13 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
 
 from fedjax._backend.sharding import with_auto_sharding
 from fedjax._core import checks
 from fedjax._core.types import AnyArray
+from fedjax._equation.compilation import bounded_jit
 from fedjax._equation.operator import FunctionOperator
 from fedjax._solvers.convergence import Solution, Stopping
 from fedjax._solvers.implicit import solve_linear
@@ -27,8 +26,8 @@ class MatrixSystem(NamedTuple):
     guess: AnyArray | None
 
 
-@functools.partial(jax.jit, static_argnames="stopping")
-def solve_matrix_system(b: Array, given: MatrixSystem, stopping: Stopping) -> Solution:
+@functools.partial(bounded_jit, static_argnames=("stopping",))
+def solve_matrix_system(b: AnyArray, given: MatrixSystem, stopping: Stopping) -> Solution:
     def solve(b: Array, given: MatrixSystem) -> Solution:
         matrix, dtype = given.matrix, checks.working_dtype(b.dtype)
         diagonal = given.diagonal
@@ -44,4 +43,4 @@ def solve_matrix_system(b: Array, given: MatrixSystem, stopping: Stopping) -> So
         solution = solve_linear(system, b.astype(dtype), guess, stopping)
         return solution._replace(value=solution.value.astype(b.dtype))
 
-    return with_auto_sharding(solve, b, given, like=b)
+    return with_auto_sharding(solve, jnp.asarray(b), given, like=b)

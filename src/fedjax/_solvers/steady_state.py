@@ -7,13 +7,13 @@ F = diag(free), the equation is B x = b for B = −F A F and b = F A data.
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from fedjax._backend.sharding import with_auto_sharding
 from fedjax._core.arrays import is_static_shape
+from fedjax._equation.compilation import bounded_jit
 from fedjax._problem.grid_equation import GridEquation
 from fedjax._problem.grid_problem import GridProblem
 from fedjax._solvers.convergence import Solution, Stopping
@@ -37,7 +37,7 @@ class _Params(NamedTuple):
     data: Array
 
 
-@functools.partial(jax.jit, static_argnames=("stopping", "window"))
+@functools.partial(bounded_jit, static_argnames=("stopping", "window"))
 def steady_state(problem: GridProblem, stopping: Stopping, window: Window | None) -> Solution:
     """The steady state of a problem whose fixed pixels are the known ones."""
     solve = functools.partial(_steady_state, stopping=stopping, window=window)

@@ -5,7 +5,8 @@ the same values:
 
 - `_convolve` adds shifted copies of the padded image. It is the usual one.
 - `_apply_matrix` takes one matrix product, which is faster along a short axis.
-- `_clenshaw` reads nearest neighbours only, and so serves masks, shards and very wide kernels.
+- `_clenshaw` reads nearest neighbours only, and so serves masks, shards, open sizes and very
+  wide kernels.
 """
 
 import functools
@@ -17,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, ArrayLike
 
 from fedjax._backend.packing import GridPacking
@@ -50,8 +52,11 @@ def gaussian(grid: Grid, image: Array, sigma: ArrayLike) -> Array:
         return _traced_gaussian(grid, image, jnp.asarray(sigma, image.dtype))
     taps: dict[int, AnyArray] = {}
     for axis, (h, size) in enumerate(zip(grid.spacing, grid.layout.internal_spatial, strict=True)):
-        width = min(sigma / h, 2.0 * size)  # In pixels. Anything wider gives the mean as well.
-        if size > 1 and (radius := int(_TRUNCATE * width + 0.5)):
+        width = sigma / h  # In pixels.
+        if not is_symbolic_dim(size):
+            # One pixel needs no blur, and anything wider than this gives the mean as well.
+            width = min(width, 2.0 * size) if size > 1 else 0.0
+        if radius := int(_TRUNCATE * width + 0.5):
             taps[axis] = _taps(np, width, radius).astype(image.dtype)
     return _blur(grid, image, taps) if taps else image
 
@@ -86,7 +91,13 @@ def _taps(xp: ModuleType, width: float | Array, radius: int) -> AnyArray:
 
 
 def _can_convolve(grid: Grid, image: Array, radius: int) -> bool:
-    """Whether to pad and convolve. Padding mirrors only at the border, and would regroup shards."""
+    """Whether to pad and convolve.
+
+    Padding mirrors only at the border, would regroup shards, and must know how often the kernel
+    wraps around an axis, which an export may leave open.
+    """
+    if any(map(is_symbolic_dim, grid.layout.internal_spatial)):
+        return False
     return grid.valid is None and radius <= _MAX_UNROLLED_RADIUS and on_one_device(image)
 
 

@@ -5,6 +5,7 @@ They share one file because users' pickles name it.
 
 import flax.linen as nn
 import jax.numpy as jnp
+from jax.nn.initializers import Initializer
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
@@ -87,14 +88,18 @@ class ConvPredictor(nn.Module):
     depth: int = 2
     param_dtype: DTypeLike = jnp.float32
     stencil: StencilName = "compact"
+    dtype: DTypeLike | None = None
+    kernel_init: Initializer | None = None
+    bias_init: Initializer | None = None
 
     @nn.compact
     def __call__(self, x: ArrayLike) -> Field:
         """The diffusivity for `x`, of shape (*batch, *spatial, features)."""
         core = ConvPredictorCore.from_module(self)
+        specs = core.parameter_specs(jnp.shape(x)[-1], self.kernel_init, self.bias_init)
         parameters = {
             name: self.param(name, spec.initializer, spec.shape, self.param_dtype)
-            for name, spec in core.parameter_specs(features=jnp.shape(x)[-1]).items()
+            for name, spec in specs.items()
         }
         return core.apply(parameters, x)
 
@@ -104,9 +109,10 @@ class Conductance(nn.Module):
 
     knots: int = 16
     param_dtype: DTypeLike = jnp.float32
+    dtype: DTypeLike | None = None
 
     @nn.compact
     def __call__(self, r: ArrayLike) -> Array:
         """g at each r, which is not negative."""
         initial = conductance.initial_parameters(self.knots)
-        return conductance.apply(declare_parameters(self, initial, self.param_dtype), r)
+        return conductance.apply(declare_parameters(self, initial, self.param_dtype), r, self.dtype)

@@ -17,6 +17,7 @@ class Conductance(ParameterModule):
 
     Args:
         knots: The number of heights.
+        dtype: The type of the result. By default that in which it is computed.
         param_dtype: The type of the parameters.
         rngs: Not drawn from: the heights start at zero.
 
@@ -29,12 +30,19 @@ class Conductance(ParameterModule):
         ['function', 'log_contrast', 'time_logit']
     """
 
+    dtype: DTypeLike | None = None  # For pickles that lack it.
+
     def __init__(
-        self, *, knots: int = 16, param_dtype: DTypeLike = jnp.float32, rngs: nnx.Rngs | None = None
+        self,
+        *,
+        knots: int = 16,
+        dtype: DTypeLike | None = None,
+        param_dtype: DTypeLike = jnp.float32,
+        rngs: nnx.Rngs | None = None,
     ) -> None:
-        self.knots = knots
+        self.knots, self.dtype = knots, dtype
         self._create_parameters(conductance.initial_parameters(knots), param_dtype)
 
     def __call__(self, r: ArrayLike) -> Array:
         """g at each r, which is not negative."""
-        return conductance.apply(self._parameters(), r)
+        return conductance.apply(self._parameters(), r, self.dtype)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from flax import nnx
+from jax.nn.initializers import Initializer
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
@@ -24,7 +25,11 @@ class ConvPredictor(ParameterModule):
         stencil: That of a `Tensor`.
         hidden: The width of the hidden layers.
         depth: The number of hidden layers.
+        dtype: The type of the convolutions and of the result. By default float32, or float64 for
+            such an input. A `Tensor` is never less than float32, to keep its eigenvalues in range.
         param_dtype: The type of the parameters.
+        kernel_init: The initializer of every kernel. By default He's, with a small last layer.
+        bias_init: The initializer of every bias. By default zeros.
         rngs: The source of the initial weights.
 
     Examples:
@@ -42,12 +47,17 @@ class ConvPredictor(ParameterModule):
         stencil: StencilName = "compact",
         hidden: int = 16,
         depth: int = 2,
+        dtype: DTypeLike | None = None,
         param_dtype: DTypeLike = jnp.float32,
+        kernel_init: Initializer | None = None,
+        bias_init: Initializer | None = None,
         rngs: nnx.Rngs,
     ) -> None:
-        self.features, self.stencil = features, stencil
+        self.features, self.stencil, self.dtype = features, stencil, dtype
         self.ndim, self.output, self.hidden, self.depth = ndim, output, hidden, depth
-        specs = ConvPredictorCore.from_module(self).parameter_specs(features)
+        specs = ConvPredictorCore.from_module(self).parameter_specs(
+            features, kernel_init, bias_init
+        )
         initial = {
             name: spec.initializer(rngs.params(), spec.shape, param_dtype)
             for name, spec in specs.items()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 from flax import nnx
 
 from fedjax._layers.purify import Args, Result
@@ -19,6 +20,10 @@ def purify(
         return module
     # The snapshot comes first, so that each cycle sees the state that `first_call` saw.
     graphdef, state = nnx.split(nnx.clone(module))
+    variables = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, nnx.Variable))
+    if any(isinstance(v, nnx.Variable) and (v.hijax or v.ref) for v in variables):
+        # JAX itself tracks such variables, so reading one in the loop would be an effect.
+        state = nnx.with_vars(state, hijax=False, ref=False)
     first_call()
 
     def pure(*args: Args.args, **kwargs: Args.kwargs) -> Result:
