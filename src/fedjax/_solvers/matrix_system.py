@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from fedjax._backend.sharding import with_auto_sharding
 from fedjax._core import checks
