@@ -21,6 +21,10 @@ def with_diffusivity(g):
     return fedjax.diffuse(U, 2, diffusivity=g, max_diffusivity=UP)
 
 
+def weighted_path(weight):
+    return fedjax.GraphLaplacian(PATH.edges, weight, max_weight=UP)
+
+
 def edge_function(g):
     return with_diffusivity(fedjax.PeronaMalik(1.0, function=lambda r: g))
 
@@ -38,6 +42,8 @@ CALLS = {
     "function": (UP, lambda g: with_diffusivity(lambda u: jnp.full(u.shape, g))),
     "edge function": (UP, edge_function),
     "links": (UP, lambda g: with_diffusivity(fedjax.LinkWeights(jnp.stack([g, g])))),
+    "weights": (UP, lambda w: fedjax.evolve(weighted_path(w), U, 2)),
+    "weights in a layer": (UP, lambda w: fedjax.nnx.GraphDiffusion(5)(U, weighted_path(w))),
     "nnx": (UP, lambda t: fedjax.nnx.Diffusion(1, diffusivity=1.0, max_time=UP)(X, time=t)),
     "linen": (UP, lambda t: MODULE.apply({}, X, time=t)),
     "graph layer": (UP, lambda t: fedjax.nnx.GraphDiffusion(5, max_time=UP)(U, PATH, time=t)),

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from fedjax._backend.backend import Backend
 from fedjax._backend.derivatives import linear_routine
 from fedjax._backend.primitive import bind
+from fedjax._backend.settings import with_present_settings
 from fedjax._backend.sharding import match_varying_axes
 from fedjax._core.pytree import partition
 
@@ -28,6 +29,7 @@ def call_with_substitute(
     call = jax.custom_jvp(function)
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
+    @with_present_settings
     def call_jvp(
         primals: tuple[Array, Params], tangents: tuple[Array, Params]
     ) -> tuple[Array, Array]:
@@ -68,6 +70,7 @@ def call_as_constant(
         return result
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
+    @with_present_settings
     def call_jvp(primals: tuple[Array, Params, list[Array]], _: object) -> tuple[Array, Array]:
         result = call(*primals)
         return result, zero_from_primal(result, symbolic_zeros=True)

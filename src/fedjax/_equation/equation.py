@@ -1,18 +1,20 @@
 """The equations that `_time` integrates: linear ones, and those whose operator reads the state."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import Packing
 from fedjax._core.pytree import pytree, static
-from fedjax._equation.offset import Conservation, common_offset
+from fedjax._equation.offset import Conservation
 from fedjax._equation.operator import Operator
 
 
 class Equation:
-    """u' = f(u). Subclasses are pytrees."""
+    """u' = f(u), as a problem states it. Subclasses are pytrees.
+
+    On a backend it becomes a `LinearEquation` or a `NonlinearEquation`, which a scheme can step.
+    """
 
     def for_backend(self, backend: Backend) -> tuple["LinearEquation | NonlinearEquation", Packing]:
         """This equation with its arrays packed for `backend`, and the packing for the state."""
@@ -28,31 +30,11 @@ class Equation:
 
 
 @pytree
-class LinearEquation(Equation):
+class LinearEquation:
     """u' = A u + source."""
 
     operator: Operator
     source: Array | None = None
-
-    def for_backend(self, backend: Backend) -> tuple["LinearEquation", Packing]:
-        operator, packing = self.operator.for_backend(backend)
-        source = None if self.source is None else packing.pack(self.source)
-        return LinearEquation(operator, source), packing
-
-    def without_offset(self, u: Array) -> tuple["LinearEquation", Array | None]:
-        # For v = u − c, the equation is v' = A v + (A c + source). That is free if A c = 0, or if
-        # there is a source anyway.
-        if not u.ndim or (self.source is None and not self.operator.keeps_constants):
-            return self, None
-        offset = common_offset([u], None, axes=(0,))
-        if self.operator.keeps_constants:
-            return self, offset
-        return LinearEquation(self.operator, self.rhs(jnp.broadcast_to(offset, u.shape))), offset
-
-    def conservation(self) -> Conservation | None:
-        if not self.operator.keeps_constants:
-            return None
-        return Conservation(self.operator.mass, self.source, axes=(0,))
 
     def rhs(self, u: Array) -> Array:
         """The right-hand side, f(u)."""
@@ -68,11 +50,8 @@ class LinearEquation(Equation):
         return LinearEquation(self.operator.scaled(time).materialize(), source)
 
 
-class NonlinearEquation(Equation):
+class NonlinearEquation:
     """u' = A(u) u + source(u)."""
-
-    def for_backend(self, backend: Backend) -> tuple["NonlinearEquation", Packing]:
-        return self, Packing()
 
     def frozen_at(self, u: Array) -> LinearEquation:
         """The linear equation whose operator and source are those of the state `u`."""

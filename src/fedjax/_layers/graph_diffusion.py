@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from fedjax._backend.sharding import with_auto_sharding
-from fedjax._core import checks
+from fedjax._core import checks, rounding
 from fedjax._core.pytree import partition, replaced
 from fedjax._core.types import AnyArray
 from fedjax._equation import guards
@@ -35,7 +35,9 @@ from fedjax._problem.operator_problem import OperatorProblem
 from fedjax._problem.operator_types import Matrix, Nonlinear
 from fedjax._problem.rows import checked_mass, checked_valid
 from fedjax._solvers.transient import solve_at
-from fedjax._space.graph import GraphLaplacian, degrees, require_nodes, subgraph
+from fedjax._space.graph import GraphLaplacian, bounded_weights, degrees, require_nodes, subgraph
+
+DEFAULT_TOLERANCE = 1e-4
 
 
 class GraphInput(NamedTuple):
@@ -96,7 +98,7 @@ class GraphInput(NamedTuple):
                 "which may be negative, can make it unstable. Pass fedjax.GraphLaplacian(edges, "
                 "weights), or leave out diffusivity."
             )
-        edges, weights = jnp.asarray(graph.edges), graph.weights
+        edges, weights = jnp.asarray(graph.edges), bounded_weights(graph)
         # Stacking graphs that each have a single weight gives weights of the batch's shape.
         if np.ndim(weights) and np.shape(weights) == edges.shape[:-2]:
             weights = jnp.broadcast_to(jnp.asarray(weights)[..., None], edges.shape[:-1])
@@ -130,7 +132,8 @@ class GraphSettings(Settings):
         require_result_dtype(self.dtype)
         max_fidelity = checks.number("max_fidelity", self.max_fidelity, positive=True)
         if self.fidelity is not None:
-            self.__dict__.update(fidelity=checks.number("fidelity", self.fidelity))
+            fidelity = rounding.at_most(checks.real_array("fidelity", self.fidelity), max_fidelity)
+            self.__dict__.update(fidelity=checks.number("fidelity", fidelity))
             checks.require_range("fidelity", self.fidelity, max_fidelity)
         if self.max_degree is not None:
             checks.number("max_degree", self.max_degree, positive=True)
@@ -183,6 +186,9 @@ class GraphDiffusionCore:
         def run_sample(sample: GraphInput, time: Array, fidelity: Array | None) -> Array:
             options = StepSettings(tolerance=settings.tolerance).options()
             x, graph, mass, min_mass, valid = sample
+            if settings.tolerance == DEFAULT_TOLERANCE:
+                # Whoever passes half precision, and asks for no tolerance, needs no warning of it.
+                x = x.astype(checks.working_dtype(x.dtype))
             problem = OperatorProblem.checked(
                 graph,
                 x,
@@ -194,7 +200,9 @@ class GraphDiffusionCore:
             )
             if fidelity is not None:
                 problem = problem.with_fidelity(Bounded(fidelity, settings.max_fidelity))
-            result = solve_at(problem, Bounded(time, duration.bound), options)
+            result = solve_at(problem, Bounded(time, duration.bound), options).astype(
+                sample.x.dtype
+            )
             if tau_max is None or not isinstance(graph, GraphLaplacian):
                 return result
             within = checks.in_range(degrees(subgraph(graph, len(x), valid), len(x)), 1 / tau_max)

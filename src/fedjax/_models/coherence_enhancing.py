@@ -66,6 +66,10 @@ class CoherenceEnhancing(Adaptive):
             integration=checked_width("integration", self.integration),
         )
 
+    @property
+    def reads_only_differences(self) -> bool:
+        return True
+
     def prepared(
         self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
     ) -> GridModel:

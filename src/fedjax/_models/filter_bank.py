@@ -42,6 +42,10 @@ class FilterBank(GridModel):
     def reach(self) -> None:
         return None  # The filters are no stencil of links, and need unpacked arrays.
 
+    @property
+    def reads_only_differences(self) -> bool:
+        return True
+
     def prepared(
         self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
     ) -> GridModel:

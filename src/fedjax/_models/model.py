@@ -52,6 +52,14 @@ class GridModel:
         return True
 
     @property
+    def reads_only_differences(self) -> bool:
+        """Whether a constant added to the image leaves A as it is.
+
+        If so, the model gets the image without any offset, and so with less rounding.
+        """
+        return False
+
+    @property
     def reach(self) -> int | None:
         """The most pixels that a link of A spans along an axis, or None if A is no stencil.
 
@@ -92,7 +100,7 @@ class GridModel:
         """The operator A for `image`. The arguments are those of `evaluate`.
 
         Override it only if no `InternalField` describes A, or if A can be built more cheaply. A
-        must be symmetric and negative semidefinite.
+        must be symmetric and negative semidefinite, and map a constant image to zero.
         """
         return self.evaluate(image, grid, max_diffusivity).operator(grid)
 

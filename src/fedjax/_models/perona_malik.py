@@ -62,6 +62,10 @@ class PeronaMalik(Adaptive):
             presmooth=checked_width("presmooth", self.presmooth),
         )
 
+    @property
+    def reads_only_differences(self) -> bool:
+        return True
+
     def prepared(
         self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
     ) -> GridModel:

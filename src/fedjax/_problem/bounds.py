@@ -13,6 +13,10 @@ from fedjax._equation import guards
 
 _MASSLESS = "To leave out a pixel or a row that has no mass, pass valid=mass > 0."
 
+# The `spread` for which we plan when masses are traced. The steps grow only as its logarithm's
+# root.
+TRACED_SPREAD = 1e3
+
 
 @pytree
 class Bounded:
@@ -57,7 +61,7 @@ class Mass:
 
     Attributes:
         least: A number that no mass is below. It bounds ρ(M⁻¹A) by ρ(A) / least.
-        spread: √(largest / least mass), or 1 if that is unknown. An error bound in the norm
+        spread: √(largest / least mass), or `TRACED_SPREAD`. An error bound in the norm
             √(Σ mass · u²) holds in the plain norm with this factor.
     """
 
@@ -77,7 +81,7 @@ class Mass:
                     "mass is traced, but the number of steps must be known when compiling. "
                     "Pass min_mass, a Python number that no mass is below."
                 )
-            return cls(value, least, 1.0)
+            return cls(value, least, TRACED_SPREAD)
         masses = np.asarray(value, np.float64)
         counted = (masses > 0) & (masses < np.inf)
         if where is not None and checks.is_concrete(where):

@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import Packing
+from fedjax._core import rounding
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray
 from fedjax._equation.equation import Equation, EquationBounds, LinearEquation, NonlinearEquation
@@ -78,9 +79,7 @@ class GridEquation(Equation):
         valid = None if self.grid.valid is None else jnp.asarray(self.grid.valid)
         offset = self.grid.zero_invalid(common_offset([u, *pulled_to], valid, self._pixel_axes))
         target, fixed_values = jax.tree.map(lambda x: x - offset, (self.target, self.fixed_values))
-        reads_offset = self.is_nonlinear and not getattr(
-            self.model, "reads_only_differences", False
-        )
+        reads_offset = self.is_nonlinear and not self.model.reads_only_differences
         shifted = replaced(
             self, target=target, fixed_values=fixed_values, offset=offset if reads_offset else None
         )
@@ -134,6 +133,7 @@ class GridEquation(Equation):
             # Of −fidelity · (u − target), one part damps u, and the other is a source.
             fidelity = pack_where_free(self.fidelity.value)
             fidelity = grid.guard(fidelity, *self.fidelity.test("fidelity", fidelity))
+            fidelity = rounding.capped(fidelity, self.fidelity.bound)
             pull = fidelity_times_target(fidelity, pack_where_free(self.target))
             source = pull if source is None else source + pull
         if fixed is not None:

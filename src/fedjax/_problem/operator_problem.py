@@ -13,10 +13,17 @@ from fedjax._core import checks
 from fedjax._core.pytree import pytree, replaced
 from fedjax._core.types import AnyArray
 from fedjax._equation import guards
-from fedjax._equation.equation import EquationBounds, LinearEquation, NonlinearEquation
+from fedjax._equation.equation import EquationBounds
 from fedjax._equation.operator import Operator, WithMass
-from fedjax._problem.bounds import Bounded, Mass
-from fedjax._problem.operators import as_operator, as_product, by_differences, suits_differences
+from fedjax._problem.bounds import TRACED_SPREAD, Bounded, Mass
+from fedjax._problem.operator_equation import OperatorEquation
+from fedjax._problem.operators import (
+    TracedNonlinear,
+    as_operator,
+    as_product,
+    by_differences,
+    suits_differences,
+)
 from fedjax._problem.problem import Integrator, Problem
 from fedjax._problem.rows import checked_mass, checked_valid
 from fedjax._problem.spectrum import CLOSED_LINKS, step_limit
@@ -38,7 +45,7 @@ class OperatorProblem(Problem):
     """u' = A u / mass − fidelity · (u − u at the start), where A acts on the first axis of `u`."""
 
     u: AnyArray
-    operator: Operator | NonlinearEquation
+    operator: Operator | TracedNonlinear
     mass: Mass | None
     known_bounds: EquationBounds
     fidelity: Array | None = None
@@ -107,17 +114,12 @@ class OperatorProblem(Problem):
         return u if self.valid is None else jnp.where(self.valid, u, 0)
 
     def integrator(self, initial_state: Array) -> Integrator:
-        operator = self.operator
-        if self.mass is not None:
-            inverse_mass = self.mass.inverse(self.dtype, self.valid)
-            if isinstance(operator, Operator):
-                operator = WithMass(operator, inverse_mass)
-            else:
-                operator = _NonlinearWithMass(operator, inverse_mass)
+        inverse_mass = None if self.mass is None else self.mass.inverse(self.dtype, self.valid)
+        equation = OperatorEquation(self.operator, inverse_mass, self.fidelity, valid=self.valid)
 
         def advance(state: Array, time: Array, plan: Plan) -> Array:
-            terms = _Terms(operator, self.fidelity, time, plan)
-            if isinstance(operator, Operator):
+            terms = _Terms(equation, time, plan)
+            if isinstance(self.operator, Operator):
                 return call_linear(_integrate_and_check, state, terms)
             return _integrate_and_check(state, terms)
 
@@ -132,47 +134,36 @@ class OperatorProblem(Problem):
             raise ValueError(_UNSTABLE if self.valid is None else f"{_UNSTABLE} {CLOSED_LINKS}")
 
 
-def _own_spread(operator: Operator | NonlinearEquation) -> float:
+def _own_spread(operator: Operator | TracedNonlinear) -> float:
     """`Mass.spread` of the masses within an operator, such as a random walk's degrees."""
-    if not isinstance(operator, WithMass) or not checks.is_concrete(operator.factor):
+    if not isinstance(operator, WithMass):
         return 1.0
+    if not checks.is_concrete(operator.factor):
+        return TRACED_SPREAD
     return (float(np.max(operator.factor)) / float(np.min(operator.factor))) ** 0.5
 
 
-@pytree
-class _NonlinearWithMass(NonlinearEquation):
-    equation: NonlinearEquation
-    inverse_mass: Array
-
-    def frozen_at(self, u: Array) -> LinearEquation:
-        return LinearEquation(WithMass(self.equation.frozen_at(u).operator, self.inverse_mass))
-
-
 class _Terms(NamedTuple):
-    operator: Operator | NonlinearEquation
-    fidelity: Array | None
+    equation: OperatorEquation
     time: Array
     plan: Plan
 
 
 def _integrate_and_check(u: Array, terms: _Terms) -> Array:
     """`integrate`, but NaN if the norm has grown. That is our only test of a traced operator."""
-    operator = terms.operator
-    equation: LinearEquation | NonlinearEquation
-    if not isinstance(operator, Operator):
-        equation = operator
-    elif terms.fidelity is None:
-        equation = LinearEquation(operator)
-    else:
-        equation = LinearEquation(operator.damped(terms.fidelity), terms.fidelity * u)
+    equation = terms.equation
+    if equation.fidelity is not None:
+        equation = replaced(equation, start=u)
     end = integrate(equation, u, terms.time, terms.plan)
-    return guards.guard(end, _is_stable(*lax.stop_gradient((operator, u, end))), _UNSTABLE)
+    return guards.guard(end, _is_stable(*lax.stop_gradient((equation, u, end))), _UNSTABLE)
 
 
-def _is_stable(operator: Operator | NonlinearEquation, start: Array, end: Array) -> Array:
+def _is_stable(equation: OperatorEquation, start: Array, end: Array) -> Array:
     """Whether Σ mass · u² has not grown."""
-    is_linear = isinstance(operator, Operator)
-    mass = (operator if isinstance(operator, Operator) else operator.frozen_at(start).operator).mass
+    is_linear, mass = (
+        isinstance(equation.operator, Operator),
+        equation.diffusion_operator(start).mass,
+    )
     # Dividing by the largest value and mass keeps the squares within range.
     size = jnp.maximum(jnp.abs(start).max(), jnp.finfo(start.dtype).tiny)
     weights = 1 if mass is None else mass / mass.max()

@@ -1,7 +1,7 @@
 """Whatever a user passes as a matrix, as a checked operator."""
 
 from collections.abc import Callable
-from typing import TypeGuard
+from typing import TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from fedjax._core import checks
 from fedjax._core.pytree import pytree
 from fedjax._core.types import AnyArray
 from fedjax._equation.closure import Closure
-from fedjax._equation.equation import LinearEquation, NonlinearEquation
 from fedjax._equation.operator import FunctionOperator, Operator
 from fedjax._problem.operator_types import Nonlinear
 from fedjax._space.graph import GraphLaplacian, graph_operator
@@ -22,18 +21,15 @@ from fedjax._space.neighbours import Neighbours
 
 
 @pytree
-class _TracedNonlinear(NonlinearEquation):
+class TracedNonlinear:
     """A `Nonlinear`, whose function has been traced."""
 
-    build: Closure
-
-    def frozen_at(self, u: Array) -> LinearEquation:
-        return LinearEquation(self.build(u))
+    build: Closure[Operator]
 
 
 def as_operator(
     name: str, operator: object, u: AnyArray, valid: AnyArray | None = None
-) -> Operator | NonlinearEquation:
+) -> Operator | TracedNonlinear:
     """`operator`, checked for states like `u`, which has the working type.
 
     Links to rows that are not `valid` close. A matrix stays as it is, for `as_product` or
@@ -42,10 +38,10 @@ def as_operator(
     if isinstance(operator, Nonlinear):
         build = operator.build
 
-        def built(u: Array) -> Operator | NonlinearEquation:
-            return as_product(as_operator(name, build(u), u, valid), valid)
+        def built(u: Array) -> Operator:
+            return cast(Operator, as_product(as_operator(name, build(u), u, valid), valid))
 
-        return _TracedNonlinear(Closure.trace(name, built, u))
+        return TracedNonlinear(Closure.trace(name, built, u))
     if isinstance(operator, GraphLaplacian):
         _require_rows(name, u, None)
         return graph_operator(operator, u, valid)
@@ -66,8 +62,8 @@ def as_operator(
 
 
 def as_product(
-    operator: Operator | NonlinearEquation, valid: AnyArray | None
-) -> Operator | NonlinearEquation:
+    operator: Operator | TracedNonlinear, valid: AnyArray | None
+) -> Operator | TracedNonlinear:
     """A matrix, closed and ready to be multiplied with many times. Other operators already are."""
     if valid is not None and isinstance(operator, Dense | Sparse):
         operator = operator.closed(valid)
@@ -75,7 +71,7 @@ def as_product(
 
 
 def suits_differences(
-    operator: Operator | NonlinearEquation, exact: bool
+    operator: Operator | TracedNonlinear, exact: bool
 ) -> TypeGuard[Dense | Sparse]:
     """Differences are faster for a sparse matrix. A dense one takes them only to be `exact`."""
     if not isinstance(operator, Dense | Sparse) or not checks.is_concrete(operator):

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from fedjax._backend.sharding import match_varying_axes, with_auto_sharding
 from fedjax._core import checks
 from fedjax._core.pytree import replaced
+from fedjax._equation.compilation import bounded_jit
 from fedjax._problem.bounds import Bounded
 from fedjax._problem.problem import Problem
 from fedjax._problem.series import Series
@@ -48,7 +49,7 @@ def solve_series(problem: Problem, series: Series, options: StepOptions) -> Arra
     return refine_if_needed(solve, problem, options)
 
 
-@jax.jit
+@bounded_jit
 def _solve_at(problem: Problem, time: Bounded, plan: Plan) -> Array:
     def solve(problem: Problem, time: Bounded, plan: Plan) -> Array:
         state = problem.initial_state()
@@ -59,7 +60,7 @@ def _solve_at(problem: Problem, time: Bounded, plan: Plan) -> Array:
     return with_auto_sharding(solve, problem, time, plan, like=problem.u)
 
 
-@jax.jit
+@bounded_jit
 def _solve_series(problem: Problem, intervals: Bounded, plans: Plan) -> Array:
     def solve(problem: Problem, intervals: Bounded, plans: Plan) -> Array:
         state = problem.initial_state()

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from fedjax._core import checks
+from fedjax._core import checks, rounding
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray
 from fedjax._equation import guards
@@ -79,7 +79,8 @@ class GraphLaplacian:
             checks.require_choice("normalize", self.normalize, get_args(Normalization))
         # The class is frozen, so the checked values go in through `__dict__`.
         self.__dict__["max_weight"] = checks.number("max_weight", self.max_weight, positive=True)
-        checks.require_range("weight", weights, _weight_bound(self))
+        bound = _weight_bound(self)
+        checks.require_range("weight", rounding.at_most(weights, bound), bound)
         if checks.is_concrete(edges) and edges.ndim == 2:
             is_padding = checks.is_concrete(weights) and np.asarray(weights) == 0
             _warn_of_repeats(np.asarray(edges)[~np.broadcast_to(is_padding, len(edges))])
@@ -101,6 +102,10 @@ class _EdgeList(Operator):
         starts, ends = self.edges[:, 0], self.edges[:, 1]
         flux = along_rows(self.weights, v) * (v[ends] - v[starts])
         return jnp.zeros_like(v).at[starts].add(flux).at[ends].add(-flux)
+
+    @property
+    def keeps_constants(self) -> bool:
+        return True
 
     def transposed(self, v: Array) -> Array:
         return self(v)
@@ -159,11 +164,11 @@ def subgraph(graph: GraphLaplacian, nodes: int, valid: AnyArray | None = None) -
         is_open = exists & valid[edges[:, 0]] & valid[edges[:, 1]]
 
     xp = np if checks.is_concrete((graph, valid)) else jnp
-    given = xp.broadcast_to(xp.asarray(graph.weights), len(edges))
+    given = xp.broadcast_to(xp.asarray(bounded_weights(graph)), len(edges))
     weights = xp.where(is_open, given, 0)
     if xp is jnp:
         ok = checks.in_range(weights, _weight_bound(graph)) & (exists | (given == 0))
-        weights = guards.guard(weights, ok, _OUT_OF_RANGE)
+        weights = rounding.capped(guards.guard(weights, ok, _OUT_OF_RANGE), _weight_bound(graph))
     if isinstance(is_open, np.ndarray) and not is_open.all():
         edges, weights = edges[is_open], weights[is_open]
     return replaced(graph, edges=edges, weights=weights)
@@ -237,6 +242,12 @@ def _split_hubs(edges: AnyArray, nodes: int) -> tuple[Copies, AnyArray]:
     """The hubs' copies, and the new start of each link, in the order of `links_of`."""
     xp: ModuleType = np if isinstance(edges, np.ndarray) else jnp
     return Copies.of(edges.T.ravel(), xp.arange(2 * len(edges)), nodes)
+
+
+def bounded_weights(graph: GraphLaplacian) -> AnyArray:
+    """The weights in at least float32, with any excess that is only rounding taken back."""
+    weights = checks.real_array("weights", graph.weights, empty=True)
+    return rounding.at_most(weights, _weight_bound(graph))
 
 
 def _weight_bound(graph: GraphLaplacian) -> float:

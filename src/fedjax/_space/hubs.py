@@ -104,6 +104,10 @@ class SplitHubs(Operator):
     def __call__(self, v: Array) -> Array:
         return self.copies.collect(self.inner(self.copies.spread(v)))
 
+    @property
+    def keeps_constants(self) -> bool:
+        return self.inner.keeps_constants
+
     def transposed(self, v: Array) -> Array:
         return self.copies.collect(self.inner.transposed(self.copies.spread(v)))
 

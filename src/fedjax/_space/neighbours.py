@@ -94,6 +94,10 @@ class Neighbours(Operator):
         overflow = flow(gather(self.overflow_owners), slice(len(v), None))
         return result.at[self.overflow_owners].add(overflow, indices_are_sorted=True)
 
+    @property
+    def keeps_constants(self) -> bool:
+        return True
+
     def transposed(self, v: Array) -> Array:
         return self(v)
 

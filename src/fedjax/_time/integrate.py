@@ -22,6 +22,7 @@ from fedjax._backend.primitive import call_with_backend
 from fedjax._backend.substitutes import call_with_substitute
 from fedjax._core.types import Index
 from fedjax._equation.closure import closures_in
+from fedjax._equation.effects import warn_if_differentiated
 from fedjax._equation.equation import Equation, LinearEquation, NonlinearRhs
 from fedjax._equation.offset import without_cotangent_offset
 from fedjax._time.checkpoint import by_segments, checkpointed, segment_count
@@ -72,7 +73,8 @@ def _integrate(u: Array, run: Run) -> Array:
     equation, plan = run.equation, run.plan
     # Our gradient would hide a callback or a named axis in a user's function from JAX.
     if plan.derivative == "plain" or any(closure.has_effects for closure in closures_in(equation)):
-        return call_with_backend(_forward, u, u, run)
+        result = call_with_backend(_forward, u, u, run)
+        return result if plan.derivative == "plain" else warn_if_differentiated(result, equation)
     return call_with_residuals(
         _forward,
         u,

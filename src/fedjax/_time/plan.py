@@ -11,9 +11,13 @@ from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray, Index
 from fedjax._equation.equation import EquationBounds
 from fedjax._time import tolerance
+from fedjax._time.kernels import LOOSE_BOUNDS, MAX_TOTAL_STEPS
 from fedjax._time.methods import METHODS
 from fedjax._time.options import Derivative, StepOptions
 from fedjax._time.scheme import Scheme
+
+# Cycles that differ are planned one by one, and this many take a few seconds.
+_MAX_PLANNED_CYCLES = 500_000
 
 
 @pytree
@@ -65,6 +69,7 @@ def _cached_plans(times: tuple[float, ...], options: StepOptions, bounds: Equati
         schemes = [by_time[time] for time in times]
         return Plan(*_stack(schemes, bounds.dtype), count or len(schemes[0]), options.derivative)
 
+    _require_representable(max(times), bounds)
     if options.tolerance is not None:
         tolerance.require_reachable(options.tolerance, bounds.dtype)
     if options.tolerance is not None and bounds.linear:
@@ -72,12 +77,37 @@ def _cached_plans(times: tuple[float, ...], options: StepOptions, bounds: Equati
         plan = plan_of(lambda time: tolerance.sweeps_for(time, goal, bounds, max(times)))
     else:
         planner = METHODS[options.method]
+        if len(times) > 1:
+            _require_room(len(times), planner(max(times), options.cycles, options.kernel, bounds))
         plan = plan_of(lambda t: planner(t, options.cycles, options.kernel, bounds), options.cycles)
         if not (bounds.linear and plan.schemes.distorts_derivatives):
             return plan
         goal = 0.01 / options.cycles**4  # Far below the error of the plan itself.
     exact = plan_of(lambda time: [tolerance.sweep_for_derivatives(time, goal, bounds)])
     return replaced(plan, for_derivatives=exact)
+
+
+def _require_representable(time: float, bounds: EquationBounds) -> None:
+    """Refuse a time or a spectral radius that overflows, even if their product would not."""
+    largest = float(np.finfo(bounds.dtype).max)
+    if time > largest or bounds.tau_max < 2 / largest:
+        raise ValueError(
+            f"time={time:g} and the fastest rate, 2 / tau_max for tau_max={bounds.tau_max:g}, must "
+            f"both be within {bounds.dtype}'s limit of {largest:.2g}. That rate follows spacing, "
+            f"mass, diffusivity, fidelity and weights. Use another unit of time. {LOOSE_BOUNDS}"
+        )
+
+
+def _require_room(levels: int, longest: Sequence[Scheme]) -> None:
+    """Refuse a series whose table of coefficients, padded to the `longest` plan, is too large."""
+    cycles = levels * len(longest)
+    steps = cycles * max(scheme.steps for scheme in longest)
+    if cycles > _MAX_PLANNED_CYCLES or steps > MAX_TOTAL_STEPS:
+        raise ValueError(
+            f"{levels:,} times need a plan of {cycles:,} cycles and {steps:,} steps, and the "
+            f"limits are {_MAX_PLANNED_CYCLES:,} and {MAX_TOTAL_STEPS:,}. cycles counts for "
+            "each level, so lower it, or split times over several calls."
+        )
 
 
 def _stack(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._layers.graph_diffusion import GraphDiffusionCore, GraphInput
+from fedjax._layers.graph_diffusion import DEFAULT_TOLERANCE, GraphDiffusionCore, GraphInput
 from fedjax._problem.operator_types import Matrix
 from fedjax._space.graph import GraphLaplacian
 from fedjax.linen._shared import declare_parameters, existing_parameters
@@ -23,7 +23,7 @@ class GraphDiffusion(nn.Module):
     fidelity: float | None = None
     max_fidelity: float = 1.0
     frozen: str | tuple[str, ...] = ()
-    tolerance: float | None = 1e-4
+    tolerance: float | None = DEFAULT_TOLERANCE
     max_degree: float | None = None
     dtype: DTypeLike | None = None
     param_dtype: DTypeLike = jnp.float32

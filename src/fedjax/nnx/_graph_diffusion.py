@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from fedjax._layers.graph_diffusion import (
+    DEFAULT_TOLERANCE,
     GraphDiffusionCore,
     GraphInput,
     GraphSettings,
@@ -60,7 +61,7 @@ class GraphDiffusion(TimedModule):
         fidelity: float | None = None,
         max_fidelity: float = 1.0,
         frozen: str | tuple[str, ...] = (),
-        tolerance: float | None = 1e-4,
+        tolerance: float | None = DEFAULT_TOLERANCE,
         max_degree: float | None = None,
         dtype: DTypeLike | None = None,
         param_dtype: DTypeLike = jnp.float32,

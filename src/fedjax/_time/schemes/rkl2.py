@@ -11,6 +11,7 @@ We write the later stages as changes, so that zero coefficients do nothing:
     y += momentum · (y − previous y) + pull · (u − y) + gain · f(y) − lag · f(u)
 """
 
+import functools
 import math
 from typing import ClassVar, NamedTuple, Self
 
@@ -67,9 +68,16 @@ class Rkl2(Scheme[_Constants, Pair]):
     @classmethod
     def with_stages(cls, stages: int, share: float) -> Self:
         """A super-step for H = `share` of the whole time."""
+        whole = cls._for_whole_time(stages)
+        gain, lag = share * whole.gain, share * whole.lag
+        return cls(share * whole.first_gain, whole.momentum, whole.pull, gain, lag)
+
+    @classmethod
+    @functools.lru_cache(maxsize=256)  # A series has many cycles, but few counts of stages.
+    def _for_whole_time(cls, stages: int) -> Self:
         j = np.arange(2, stages + 1)
         b = np.r_[1 / 3, 1 / 3, (j * j + j - 2) / (2 * j * (j + 1))]
-        wh = share / _longest_stable(stages)
+        wh = 1 / _longest_stable(stages)
         mu, nu = (2 * j - 1) / j * b[j] / b[j - 1], -(j - 1) / j * b[j] / b[j - 2]
         # For j = 2, y[j−2] is u itself, so ν goes to the pull. Then padding cannot disturb it.
         momentum = np.where(j > 2, -nu, 0)
@@ -97,6 +105,7 @@ def _longest_stable(stages: int) -> float:
 
 def _stages_for(length: float) -> int:
     """The fewest stages of a super-step whose `length` is given in units of tau_max."""
+    length = min(length, 1e300)  # Far beyond the limit, but finite.
     stages = max(math.ceil(math.sqrt(2.25 + 4 * length) - 0.5), 2)
     undamped = stages % 2 == 0 and length > _EVEN_MARGIN * _longest_stable(stages)
     return stages + undamped
