@@ -10,7 +10,7 @@ from fedjax._core.types import AnyArray
 from fedjax._equation.operator import FunctionOperator
 from fedjax._problem.operator_types import Matrix
 from fedjax._problem.operators import as_operator, concrete_diagonal
-from fedjax._solvers.convergence import Solution, Stopping, converged_value
+from fedjax._solvers.convergence import SEE_FULL_OUTPUT, Solution, Stopping, converged_value
 from fedjax._solvers.matrix_system import MatrixSystem, solve_matrix_system
 from fedjax._space.matrix import Dense, Sparse, along_rows
 
@@ -73,7 +73,11 @@ def fast_jacobi(
     advice = "Check that the matrix is positive definite, or raise steps or max_cycles."
     solve = functools.partial(solve_matrix_system, stopping=stopping)
     given = MatrixSystem(operator, diagonal, radius, guess)
-    return solve(b, given) if full_output else converged_value(solve, b, given, advice)
+    return (
+        solve(b, given)
+        if full_output
+        else converged_value(solve, b, given, f"{advice} {SEE_FULL_OUTPUT}")
+    )
 
 
 def _shaped_like_b(name: str, value: ArrayLike | None, b: AnyArray) -> AnyArray | None:

@@ -9,6 +9,7 @@ same parameter tree and the same results.
     diffusion.py         `Diffusion`       = grid + diffusivity + time + steps
     filter_diffusion.py  `FilterDiffusion` = grid + filters + time + steps
     graph_diffusion.py   `GraphDiffusion`  = time + fidelity, on the graph given to the call
+    inpaint.py           `Inpaint`         = grid + diffusivity, run to the steady state
     predictor.py         `ConvPredictor`, a network that predicts a diffusivity
     conductance.py       `Conductance`, an edge function: so small that two functions are its core
 

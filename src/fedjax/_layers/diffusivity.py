@@ -11,6 +11,7 @@ Each attribute of a model goes one of three ways:
 import dataclasses
 import functools
 from collections.abc import Collection
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -36,6 +37,8 @@ from fedjax._space.smoothing import MAX_TRACED_SIGMA
 _DEFAULT_MODEL = PeronaMalik(0.25, coupled=False)
 # A learned width cannot start at 0, where its gradient is zero.
 _PRESMOOTHED_DEFAULT_MODEL = PeronaMalik(0.25, presmooth=0.5, coupled=False)
+
+ProblemT = TypeVar("ProblemT", bound=GridProblem)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -152,12 +155,12 @@ class LearnedDiffusivity:
 
     def add_to(
         self,
-        problem: GridProblem,
+        problem: ProblemT,
         parameters: Parameters,
         *,
         override: Diffusivity,
         purify: Purify,
-    ) -> GridProblem:
+    ) -> ProblemT:
         """`problem` with this diffusivity, or with the call's `override` if there is one."""
         is_own = override is None
         diffusivity = self.current_model(parameters) if is_own else override

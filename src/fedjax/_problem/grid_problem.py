@@ -1,6 +1,7 @@
 """A call on a grid: its arguments checked, and its image carried to the loop and back."""
 
 import functools
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +90,7 @@ class GridProblem(Problem):
             equation = replaced(equation, mass=Mass.checked(masses, min_mass, grid.valid))
         return cls(u, equation, image_layout)
 
-    def with_model(self, diffusivity: object, max_diffusivity: float = 1.0) -> "GridProblem":
+    def with_model(self, diffusivity: object, max_diffusivity: float = 1.0) -> Self:
         """This problem with the user's `diffusivity`, checked."""
         max_diffusivity = checks.number("max_diffusivity", max_diffusivity, positive=True)
         state_type = image_type = jax.typeof(self.u).update(dtype=self.dtype, weak_type=False)

@@ -40,7 +40,10 @@ def conjugate_gradients(
     b, starts = b / size, [guess / size, *witnesses]
     iterate = functools.partial(_iterate, stopping=stopping)
     x, cycles, met = call_with_backend(iterate, _Outcome(b, size, size), system, b, starts)
-    residual, small = system.judge(b, x, system.operator(x) + b, stopping.tolerance)
+    # Behind weak links, a gradient's x is rightly huge. A witness that has died out vouches for it.
+    residual, small = system.judge(
+        b, x, system.operator(x) + b, stopping.tolerance, may_diverge=witness is None
+    )
     return Solution(x * size, residual, small & (met > 0), cycles.astype(jnp.int32))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jaxtyping import Array
 
 from fedjax._backend.derivatives import call_linear
@@ -14,6 +15,7 @@ from fedjax._time.kernels import MAX_CYCLE_STEPS
 
 Params = TypeVar("Params")
 
+SEE_FULL_OUTPUT = "Pass full_output=True to see the last iterate and its residual."
 # A solve counts its cycles in floating point, and float32 can count this far.
 _MOST_CYCLES = 10_000_000
 # A tolerance that anything meets, and whose square float32 still holds.
@@ -71,13 +73,13 @@ def converged_value(
 
     def checked_solve(data: AnyArray, params: Params) -> Array:
         solution = solve(data, params)
-        if not checks.is_concrete(solution.converged):
-            return guards.guard(solution.value, solution.converged, f"No convergence. {advice}")
-        if not solution.converged:
-            raise RuntimeError(
-                f"The solve did not converge in {solution.cycles} cycles. {advice} "
-                "Pass full_output=True to see the last iterate and its residual."
+        converged = solution.converged  # For each sample, if there is a batch.
+        if not checks.is_concrete(converged):
+            return guards.guard(
+                solution.value, converged, f"No convergence. {advice}", converged.ndim
             )
+        if not np.all(np.asarray(converged)):
+            raise RuntimeError(f"The solve did not converge in {solution.cycles} cycles. {advice}")
         return solution.value
 
     if linear and isinstance(data, jax.core.Tracer):

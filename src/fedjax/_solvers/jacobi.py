@@ -86,13 +86,21 @@ class JacobiSystem:
         return call_with_backend(run, residual, self, residual)
 
     def judge(
-        self, b: Array, x: Array, residual: Array, tolerance: Array | float
+        self,
+        b: Array,
+        x: Array,
+        residual: Array,
+        tolerance: Array | float,
+        may_diverge: bool = True,
     ) -> tuple[Array, Array]:
         """‖residual‖ / ‖b‖, and whether that is as small as was asked for or as is possible."""
         error, size = norm(residual), norm(b)
         # Rounding x to its type leaves a residual of up to ε ‖B x‖ ≤ ε · radius · ‖D x‖.
         rounding = 4 * jnp.finfo(x.dtype).eps * self.radius * norm(self.diagonal * x)
         relative = error / jnp.where(size > 0, size, 1)
-        # A diverged x is huge, and so is its rounding: that excuses no residual near ‖b‖.
         small = error <= tolerance * size + rounding
-        return relative, small & (relative < jnp.maximum(tolerance, 0.1))
+        if (
+            may_diverge
+        ):  # A diverged x is huge, and so is its rounding: that excuses no large residual.
+            small &= relative < jnp.maximum(tolerance, 0.1)
+        return relative, small

@@ -1,29 +1,35 @@
-"""Solves A u = 0 at the free pixels of a grid, while the known ones keep their values.
+"""The steady state of a diffusion that keeps its known pixels, or is pulled towards them.
 
-Write u = mean + data + x, where `data` is zero at free pixels and x at all others. With
-F = diag(free), the equation is B x = b for B = −F A F and b = F A data.
+The result is mean + x at the free pixels, where the mean is that of the samples. Without it, the
+tolerance is relative to the variation in the data. `stencil_system.py` has the equation for x.
 """
 
 import functools
-from typing import NamedTuple, cast
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from fedjax._backend.sharding import with_auto_sharding
+from fedjax._core import checks
 from fedjax._core.arrays import is_static_shape
+from fedjax._core.pytree import replaced
+from fedjax._core.types import AnyArray, Shape
+from fedjax._equation import guards
 from fedjax._equation.compilation import bounded_jit
 from fedjax._problem.grid_equation import GridEquation
-from fedjax._problem.grid_problem import GridProblem
-from fedjax._solvers.convergence import Solution, Stopping
-from fedjax._solvers.implicit import solve_linear, solve_nonlinear
+from fedjax._problem.steady_problem import SteadyProblem
+from fedjax._solvers.convergence import Solution, Stopping, converged_value
+from fedjax._solvers.implicit import solve_nonlinear
 from fedjax._solvers.jacobi import JacobiSystem
-from fedjax._solvers.multigrid import MultigridSystem
+from fedjax._solvers.stencil_system import Samples, solve_stencil, system_for
 from fedjax._space import pyramid
 from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
-from fedjax._space.window import Window, in_window, reached
+from fedjax._space.window import Window, in_window
 
 # The cascade has at most so many coarser levels, since each must be compiled.
 _LEVELS, _COARSEST = 2, 32
@@ -35,92 +41,124 @@ class _Params(NamedTuple):
     """What the steady state is differentiated in."""
 
     equation: GridEquation
-    data: Array
+    samples: Samples
+
+
+def steady_value(
+    problem: SteadyProblem, stopping: Stopping, window: Window | None, advice: str
+) -> Array:
+    """The steady state itself. Without convergence it raises with `advice`, or is NaN if traced."""
+
+    def solve(u: AnyArray, rest: SteadyProblem) -> Solution:
+        return steady_state(replaced(rest, u=u), stopping, window)
+
+    is_linear = not problem.equation.is_nonlinear
+    return converged_value(solve, problem.u, replaced(problem, u=None), advice, is_linear)
 
 
 @functools.partial(bounded_jit, static_argnames=("stopping", "window"))
-def steady_state(problem: GridProblem, stopping: Stopping, window: Window | None) -> Solution:
-    """The steady state of a problem whose fixed pixels are the known ones."""
+def steady_state(problem: SteadyProblem, stopping: Stopping, window: Window | None) -> Solution:
+    """The steady state, and how its solve went. A batch needs a linear equation, and no window."""
     solve = functools.partial(_steady_state, stopping=stopping, window=window)
     return with_auto_sharding(solve, problem, like=problem.u)
 
 
-def _steady_state(problem: GridProblem, stopping: Stopping, window: Window | None) -> Solution:
-    grid, u, fixed = problem.grid, problem.initial_state(), problem.equation.all_fixed()
-    assert fixed is not None
-    known = grid.zero_invalid(jnp.broadcast_to(fixed, u.shape))
-    free = grid.zero_invalid(~known)
-    # Without its mean, the tolerance is relative to the variation in the data.
-    pixel_axes = tuple(range(1, u.ndim))
+def _steady_state(problem: SteadyProblem, stopping: Stopping, window: Window | None) -> Solution:
+    grid, u = problem.grid, problem.initial_state()
+    pixel_axes = tuple(range(problem.batch_ndim + 1, u.ndim))
+    known, free, fidelity = _masks_and_fidelity(problem)
     count = known.astype(u.dtype).sum(pixel_axes, keepdims=True)
-    # A channel that is wholly invalid needs no mean. One that only lacks data gets NaN.
-    count = jnp.where(free.any(pixel_axes, keepdims=True), count, jnp.maximum(count, 1))
+    # A channel without samples gets the mean 0 / 0, unless it has nothing to fill or may be empty.
+    needs_samples = free.any(pixel_axes, keepdims=True) & (not problem.may_be_empty)
+    count = jnp.where(needs_samples, count, jnp.maximum(count, 1))
     mean = lax.stop_gradient(u.sum(pixel_axes, keepdims=True, where=known) / count)
-    params = _Params(problem.equation, data=jnp.where(known, u - mean, 0))
+    params = _Params(problem.equation, Samples(jnp.where(known, u - mean, 0), fidelity))
 
     def stencil_at(params: _Params, x: Array) -> Stencil:
-        state = grid.zero_invalid(jnp.where(free, x, params.data) + mean)
+        state = grid.zero_invalid(jnp.where(free, x, params.samples.data) + mean)
         stencil = params.equation.diffusion_operator(state)
         assert isinstance(stencil, Stencil)
         return stencil
 
-    def solve_frozen_at(params: _Params, x: Array) -> Solution:
-        solve = functools.partial(_solve_stencil, stopping)
-        return Solution(*in_window(solve, window, stencil_at(params, x), free, params.data, x))
+    def solve_frozen(stencil: Stencil, samples: Samples, guess: Array) -> Solution:
+        solve = functools.partial(solve_stencil, stopping)
+        if problem.batch_ndim:
+            arrays = stencil, free, guess, samples
+            return _for_each_sample(solve, grid.layout.batch, u.ndim, arrays)
+        return Solution(*in_window(solve, window, stencil, free, guess, samples))
 
     def linearize(params: _Params, x: Array) -> tuple[JacobiSystem, Array]:
-        return _system_for(stencil_at(params, x), free, params.data)
+        return system_for(stencil_at(params, x), free, params.samples)
 
     def confirm(params: _Params, x: Array) -> Solution:
-        solution = solve_frozen_at(params, x)
+        solution = solve_frozen(stencil_at(params, x), params.samples, x)
         drift = jnp.abs(solution.value - jnp.where(free, x, 0)).max(pixel_axes)
-        settled = (drift <= _MAX_DRIFT * jnp.ptp(params.data, pixel_axes)).all()
+        settled = (drift <= _MAX_DRIFT * jnp.ptp(params.samples.data, pixel_axes)).all()
         return solution._replace(converged=solution.converged & settled)
 
     if problem.equation.is_nonlinear:
-        guess = _cascade(grid, lax.stop_gradient(params.data), known, stopping.steps)
+        guess = _cascade(grid, lax.stop_gradient(params.samples.data), known, stopping.steps)
         solution = solve_nonlinear(linearize, confirm, params, jnp.where(free, guess, 0), stopping)
-    else:
-        solution = solve_frozen_at(params, jnp.zeros_like(u))
-    return solution._replace(value=problem.result(solution.value + mean))
+        return solution._replace(value=problem.result(solution.value + mean))
+
+    guess = lax.stop_gradient(jnp.where(free, params.samples.data, 0))
+    stencil = stencil_at(params, guess)
+    solution = solve_frozen(stencil, params.samples, guess)
+    value = _within_range(solution.value + mean, u, known, stencil, pixel_axes)
+    return solution._replace(value=problem.result(value))
 
 
-def _solve_stencil(
-    stopping: Stopping, stencil: Stencil, free: Array, data: Array, guess: Array
-) -> Solution:
-    """x for one stencil. Pixels that no data reaches would make B singular: they keep `guess`."""
-    solved = free & reached(lax.stop_gradient(stencil), ~free)
-    system, b = _system_for(stencil, solved, data)
-    system = MultigridSystem(cast(Stencil, system.operator), system.diagonal, system.radius)
-    witness = jnp.where(solved, _witness(data), 0)
-    solution = solve_linear(system, b, jnp.where(solved, guess, 0), stopping, witness)
-    return solution._replace(value=jnp.where(solved, solution.value, jnp.where(free, guess, 0)))
+def _masks_and_fidelity(problem: SteadyProblem) -> tuple[Array, Array, Array | None]:
+    """Where there is data, where the result is solved for, and the pull there, if it has any.
 
-
-def _witness(like: Array) -> Array:
-    """Values near 1 with no symmetry at any scale, so that they hold every slow mode.
-
-    They are a long wave along each axis, and noise. The constants are arbitrary.
+    They have all pixels, but one channel if the channels share them, which saves work in each step.
     """
-    waves, noise = jnp.zeros_like(like), jnp.zeros_like(like)
-    for axis in range(1, like.ndim):
-        place = lax.broadcasted_iota(like.dtype, like.shape, axis)
-        size = jnp.asarray(like.shape[axis], like.dtype)
-        waves += jnp.cos(axis + (3 + 1.7 * axis) * place / size)
-        noise = jnp.sin(43.7 * noise + place * (1.3 + jnp.sin(place)))
-    return 1 + waves / (2 * (like.ndim - 1)) + noise / 4
+    grid, fixed = problem.grid, problem.equation.all_fixed()
+    nowhere = jnp.zeros((*grid.layout.batch, 1, *grid.layout.internal_spatial), bool)
+    is_fixed = nowhere if fixed is None else nowhere | fixed
+    known = grid.zero_invalid(is_fixed | jnp.asarray(problem.known))
+    free = grid.zero_invalid(~is_fixed)
+    if problem.fidelity is None:
+        return known, free, None
+    fidelity = jnp.where(known & free, jnp.asarray(problem.fidelity, problem.dtype), 0)
+    if problem.least_fidelity:
+        fidelity = jnp.where(fidelity > 0, jnp.maximum(fidelity, problem.least_fidelity), fidelity)
+    message = "fidelity must be finite, and zero or positive."
+    return (
+        known,
+        free,
+        guards.guard(fidelity, checks.in_range(fidelity), message, problem.batch_ndim),
+    )
 
 
-def _system_for(stencil: Stencil, free: Array, data: Array) -> tuple[JacobiSystem, Array]:
-    """B and b. Pixels that are not free, or have no links, get the equation x = 0."""
-    degree = lax.stop_gradient(stencil.absolute_degree() + jnp.zeros_like(data))
-    largest = jnp.where(degree.max() > 0, degree.max(), 1)
-    stencil, degree = stencil.scaled(1 / largest), degree / largest
-    # A floor far below any useful diffusivity keeps D⁻¹ within range.
-    linked = free & (degree > jnp.finfo(data.dtype).tiny ** 0.8)
-    mask = free.astype(data.dtype)
-    operator = stencil.congruent(mask).damped((~linked).astype(data.dtype))
-    return JacobiSystem(operator, jnp.where(linked, degree, 1), radius=2.0), mask * stencil(data)
+def _for_each_sample(
+    solve: Callable[..., Solution], batch: Shape, ndim: int, arguments: tuple[PyTree[Array], ...]
+) -> Solution:
+    """`solve` for each sample. Arrays with `ndim` axes have batch axes, perhaps of length 1."""
+
+    def with_batch(array: Array) -> Array:
+        own_shape = array.shape[len(batch) :] if array.ndim == ndim else array.shape
+        return jnp.broadcast_to(array, batch + own_shape)
+
+    for _ in batch:
+        solve = jax.vmap(solve)
+    return solve(*jax.tree.map(with_batch, arguments))
+
+
+def _within_range(
+    value: Array, u: Array, known: Array, stencil: Stencil, pixel_axes: tuple[int, ...]
+) -> Array:
+    """`value`, clipped to the samples' range if no link is negative, with its gradient unchanged.
+
+    The exact result is then a weighted mean of the samples, so this only removes the solve's error.
+    """
+    u, constant = lax.stop_gradient((u, value))
+    low = u.min(pixel_axes, keepdims=True, where=known, initial=jnp.inf)
+    high = u.max(pixel_axes, keepdims=True, where=known, initial=-jnp.inf)
+    applies = low <= high
+    for weight in stencil.weights:
+        applies &= (weight >= 0).all(pixel_axes, keepdims=True)
+    return jnp.where(applies, jnp.clip(constant, low, high), constant) + (value - constant)
 
 
 def _cascade(grid: Grid, data: Array, known: Array, steps: int, level: int = 0) -> Array:
@@ -135,5 +173,5 @@ def _cascade(grid: Grid, data: Array, known: Array, steps: int, level: int = 0) 
         return guess
     free = grid.zero_invalid(~known)
     stencil = Stencil.isotropic(grid, jnp.ones((1,) * data.ndim, data.dtype))
-    system, b = _system_for(stencil, free, data)
+    system, b = system_for(stencil, free, Samples(data))
     return guess + system.cycle(steps, system.operator(jnp.where(free, guess, 0)) + b)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from fedjax._backend.packing import GridPacking
 from fedjax._core import checks
@@ -42,9 +42,11 @@ class Window(NamedTuple):
 
 
 class Solver(Protocol):
-    """Returns the solution, which is like the first of `arrays`, and then any diagnostics."""
+    """Returns the solution, which is like the `guess`, and then any diagnostics."""
 
-    def __call__(self, stencil: Stencil, free: Array, /, *arrays: Array) -> tuple[Array, ...]: ...
+    def __call__(
+        self, stencil: Stencil, free: Array, guess: Array, rest: PyTree[Array], /
+    ) -> tuple[Array, ...]: ...
 
 
 class _Extent(NamedTuple):
@@ -91,14 +93,19 @@ def _extents(free: AnyArray) -> list[_Extent]:
 
 
 def in_window(
-    solve: Solver, window: Window | None, stencil: Stencil, free: Array, *arrays: Array
+    solve: Solver,
+    window: Window | None,
+    stencil: Stencil,
+    free: Array,
+    guess: Array,
+    rest: PyTree[Array],
 ) -> tuple[Array, ...]:
-    """`solve(stencil, free, *arrays)`, run in `window` if the free pixels fit there.
+    """`solve(stencil, free, guess, rest)`, run in `window` if the free pixels fit there.
 
     The solution must be zero where a pixel is not free, for it is zero outside the window.
     """
     if window is None:
-        return solve(stencil, free, *arrays)
+        return solve(stencil, free, guess, rest)
     extents, grid_shape = _extents(free), stencil.packing.shape
     starts = [
         jnp.clip(extent.first - 1, 0, size - side)
@@ -111,24 +118,24 @@ def in_window(
                 array = lax.dynamic_slice_in_dim(array, start, side, axis)
         return array
 
-    def solve_in_window(stencil: Stencil, *operands: Array) -> tuple[Array, ...]:
+    def solve_in_window(stencil: Stencil, *operands: PyTree[Array]) -> tuple[Array, ...]:
         stencil, operands = jax.tree.map(cut, (stencil, operands))
         stencil = replaced(stencil, packing=replaced(stencil.packing, shape=window.shape))
         solution, *diagnostics = solve(stencil, *operands)
         corner = [jnp.asarray(start, jnp.int32) for start in (0, *starts)]
-        return lax.dynamic_update_slice(jnp.zeros_like(arrays[0]), solution, corner), *diagnostics
+        return lax.dynamic_update_slice(jnp.zeros_like(guess), solution, corner), *diagnostics
 
-    def solve_everywhere(stencil: Stencil, *operands: Array) -> tuple[Array, ...]:
+    def solve_everywhere(stencil: Stencil, *operands: PyTree[Array]) -> tuple[Array, ...]:
         return tuple(solve(stencil, *operands))  # Both branches must return the same pytree.
 
     if window.always_fits:
-        return solve_in_window(stencil, free, *arrays)
+        return solve_in_window(stencil, free, guess, rest)
     fits = [
         (extent.needed_size <= side) | (side == size)
         for extent, side, size in zip(extents, window.shape, grid_shape, strict=True)
     ]
     return lax.cond(
-        jnp.stack(fits).all(), solve_in_window, solve_everywhere, stencil, free, *arrays
+        jnp.stack(fits).all(), solve_in_window, solve_everywhere, stencil, free, guess, rest
     )
 
 

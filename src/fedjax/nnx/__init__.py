@@ -6,6 +6,14 @@ from fedjax.nnx._conductance import Conductance
 from fedjax.nnx._diffusion import Diffusion
 from fedjax.nnx._filter_diffusion import FilterDiffusion
 from fedjax.nnx._graph_diffusion import GraphDiffusion
+from fedjax.nnx._inpaint import Inpaint
 from fedjax.nnx._predictor import ConvPredictor
 
-__all__ = ["Conductance", "ConvPredictor", "Diffusion", "FilterDiffusion", "GraphDiffusion"]
+__all__ = [
+    "Conductance",
+    "ConvPredictor",
+    "Diffusion",
+    "FilterDiffusion",
+    "GraphDiffusion",
+    "Inpaint",
+]

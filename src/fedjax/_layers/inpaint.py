@@ -1,0 +1,95 @@
+"""The core of `Inpaint`: a learned diffusivity on a grid, run to its steady state."""
+
+import dataclasses
+from collections.abc import Collection
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from fedjax._core import checks
+from fedjax._core.pytree import replaced
+from fedjax._layers.call import Call
+from fedjax._layers.diffusivity import LearnedDiffusivity
+from fedjax._layers.grid import GridCore, checked_input
+from fedjax._layers.learned import InitialParameters, Parameters
+from fedjax._layers.purify import Purify
+from fedjax._layers.settings import require_freezable
+from fedjax._models.custom import Model
+from fedjax._models.floor import WithFloor
+from fedjax._models.model import GridModel
+from fedjax._models.perona_malik import PeronaMalik
+from fedjax._problem.steady_problem import SteadyProblem, grid_with_gaps
+from fedjax._solvers.convergence import Stopping
+from fedjax._solvers.steady_state import steady_value
+from fedjax._space.layout import Layout
+
+# For a guide in [0, 1]. All features follow all of its channels.
+DEFAULT_MODEL = PeronaMalik(0.01, gradient="directional")
+DEFAULT_TOLERANCE = 1e-6
+# The least diffusivity, and the least positive fidelity. With links that differ by much more, the
+# flow through the weak ones would be lost in float32's rounding of that through the strong ones.
+WEAKEST_LINK = 1e-4
+_STEPS, _MAX_CYCLES = 20, 10_000
+_ADVICE = "The samples, the guide and a tensor's eigenvalues must be finite and in range."
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class InpaintCore(GridCore):
+    """Everything about an `Inpaint` but its parameters."""
+
+    diffusivity: LearnedDiffusivity
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        self._stopping()  # Checks the tolerance.
+
+    def _stopping(self) -> Stopping:
+        return Stopping.checked(_STEPS, self.tolerance, _MAX_CYCLES)
+
+    def check(self, modules: Collection[str]) -> None:
+        require_freezable(self.diffusivity.frozen, self.diffusivity.freezable)
+        self.diffusivity.check(modules)
+
+    def initial_parameters(self, features: int) -> InitialParameters:
+        return self.diffusivity.initial_parameters(checks.whole_number("features", features, 1))
+
+    def contrast(self, parameters: Parameters) -> ArrayLike | None:
+        return self.diffusivity.contrast(parameters)
+
+    def problem(
+        self, parameters: Parameters, call: Call, features: int | None, purify: Purify
+    ) -> SteadyProblem:
+        """The call's `fixed` pixels are the known ones. By default, they are the finite ones."""
+        x, masked = checks.data_and_mask("x", call.x)
+        x = checked_input(x, self.grid.ndim, features)
+        x = x if self.grid.dtype is None else x.astype(self.grid.dtype)
+        known = jnp.isfinite(x) if call.fixed is None else call.fixed
+        layout = Layout(tuple(x.shape), x.ndim - 1, batch_ndim=x.ndim - 1 - self.grid.ndim)
+        grid = grid_with_gaps(
+            layout, self.grid.spacing, self.grid.boundary, call.valid, masked, known
+        )
+
+        def with_guide(guide: ArrayLike | None) -> SteadyProblem:
+            problem = SteadyProblem.of_samples(x, grid, known, guide=guide, fidelity=call.fidelity)
+            return replaced(problem, least_fidelity=WEAKEST_LINK, may_be_empty=True)
+
+        # A model that read the result would make the equation nonlinear, and its solve could fail.
+        # So without a guide, it reads the samples as diffusivity 1 fills them in.
+        guide = call.guide
+        model = self.diffusivity.initial_model if call.diffusivity is None else call.diffusivity
+        if guide is None and _reads_image(model):
+            guide = self.solve(with_guide(None))
+        problem = self.diffusivity.add_to(
+            with_guide(guide), parameters, override=call.diffusivity, purify=purify
+        )
+        floored = WithFloor(problem.equation.model, WEAKEST_LINK)
+        return replaced(problem, equation=replaced(problem.equation, model=floored))
+
+    def solve(self, problem: SteadyProblem) -> Array:
+        return steady_value(problem, self._stopping(), window=None, advice=_ADVICE)
+
+
+def _reads_image(diffusivity: object) -> bool:
+    if isinstance(diffusivity, GridModel):
+        return diffusivity.reads_image
+    return isinstance(diffusivity, Model) or callable(diffusivity)
