@@ -265,10 +265,16 @@ def _warn_of_repeats(edges: np.ndarray) -> None:
     pairs = np.sort(edges[is_link], 1).astype(np.int64)
     keys = pairs[:, 0] * (pairs.max(initial=0) + 1) + pairs[:, 1]  # One integer for each pair.
     repeats = len(pairs) - len(np.unique(keys))
-    if repeats:
-        checks.warn(
-            f"{repeats:,} of the {len(edges):,} edges repeat another, and each repeat adds its "
-            "weight again. To keep each pair once, whichever way it runs, pass "
-            "np.unique(np.sort(edges, axis=1), axis=0). With return_index=True, that also tells "
-            "which weights to keep."
-        )
+    if not repeats:
+        return
+    remedy = (
+        "To keep each pair once, whichever way it runs, pass np.unique(np.sort(edges, axis=1), "
+        "axis=0). With return_index=True, that also tells which weights to keep."
+    )
+    ascends = edges[is_link, 0] < edges[is_link, 1]
+    if np.array_equal(np.sort(keys[ascends]), np.unique(keys)):  # Then this loses no pair.
+        remedy += " For this list, edges[edges[:, 0] < edges[:, 1]] does the same."
+    checks.warn(
+        f"{repeats:,} of the {len(edges):,} edges repeat another, and each repeat adds its weight "
+        f"again. {remedy}"
+    )
