@@ -172,3 +172,36 @@ def test_a_small_hole_with_a_concrete_or_a_traced_mask(corner, width):
     expected = spsolve(matrix[free][:, free], -matrix[free][:, ~free] @ u[known])
     for solve in fedjax.inpaint, jax.jit(fedjax.inpaint):
         assert_close(np.asarray(solve(u, known))[~known], expected, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_gap_of_four_hundred_thousand_samples_takes_few_cycles(optimised):
+    ramp = np.linspace(0, 1, 400_002)
+    solution = fedjax.inpaint(ramp, ramp % 1 == 0, full_output=True)
+    assert solution.converged
+    assert solution.cycles < 50
+    assert_close(solution.value, ramp, 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("boundary", ["reflect", "periodic"])
+def test_coarse_grids_keep_the_bound_on_the_error_behind_weak_links(boundary, optimised):
+    shape, rng = (131, 140), np.random.default_rng(0)
+    u, number = data.camera()[100:231, 180:320] / 255, np.arange(131 * 140).reshape(shape)
+    edges = np.stack([abs(u - np.roll(u, -1, axis)) for axis in (0, 1)], -1)
+    ends = np.stack([np.roll(number, -1, axis) for axis in (0, 1)], -1)
+
+    @jax.jit
+    def solve(known, links):
+        return fedjax.inpaint(u, known, diffusivity=fedjax.LinkWeights(links), boundary=boundary)
+
+    for weakest, samples in (1e-2, 300), (1e-4, 20), (1e-4, 2), (1e-5, 20):
+        links = np.float32(np.maximum(np.exp(-((edges / 0.03) ** 2)), weakest))
+        known = np.isin(number, rng.choice(u.size, samples, replace=False))
+        if boundary == "reflect":
+            links[-1, :, 0] = links[:, -1, 1] = 0
+        pairs = np.repeat(number.ravel(), 2), ends.ravel()
+        adjacency = sparse.csr_array((np.float64(links).ravel(), pairs), (u.size, u.size))
+        rows = sparse.csgraph.laplacian(adjacency + adjacency.T).tocsr()[~known.ravel()]
+        expected = spsolve(rows[:, ~known.ravel()], -rows[:, known.ravel()] @ u[known])
+        assert_close(np.asarray(solve(known, links))[~known], expected, 1e-3 * np.ptp(u[known]))

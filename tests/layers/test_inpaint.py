@@ -18,7 +18,9 @@ HOLED = np.where(KNOWN[..., None], X, np.nan)
 
 
 def with_predictor(output, channels=3, features=2):
-    predictor = fedjax.nnx.ConvPredictor(channels, output=output, hidden=4, depth=1, rngs=nnx.Rngs(0))
+    predictor = fedjax.nnx.ConvPredictor(
+        channels, output=output, hidden=4, depth=1, rngs=nnx.Rngs(0)
+    )
     return fedjax.nnx.Inpaint(features, diffusivity=predictor)
 
 
@@ -30,7 +32,9 @@ def pulled(matrix, u, fidelity):
 def test_the_default_is_the_guided_filter_on_each_sample():
     model = fedjax.PeronaMalik(0.01, gradient="directional")
     options = {"diffusivity": model, "channel_axis": -1}
-    expected = [fedjax.inpaint(x, k, guide=g, **options) for x, k, g in zip(X, KNOWN, GUIDE, strict=True)]
+    expected = [
+        fedjax.inpaint(x, k, guide=g, **options) for x, k, g in zip(X, KNOWN, GUIDE, strict=True)
+    ]
     result = fedjax.nnx.Inpaint(2)(HOLED, KNOWN, GUIDE)
     assert_close(result, np.stack(expected), 1e-4)
     assert_close(result[KNOWN], X[KNOWN], 0)
@@ -47,7 +51,11 @@ def test_without_a_guide_the_model_reads_the_homogeneous_result():
 
 def test_fidelity_and_its_derivatives_match_a_direct_solve(x64):
     u, known, g = np.float64(X[0, ..., 0]), KNOWN[0], random(9, 11, seed=3)
-    matrix, trust, step = ref.Grid(u.shape).isotropic(g), random(9, 11, seed=4), random(9, 11, seed=5)
+    matrix, trust, step = (
+        ref.Grid(u.shape).isotropic(g),
+        random(9, 11, seed=4),
+        random(9, 11, seed=5),
+    )
     trust[tuple(np.argwhere(known)[0])] = 0  # The gradient must still reach an ignored sample.
 
     def loss(u, trust):
@@ -98,7 +106,9 @@ def test_any_parameters_converge_with_finite_gradients(output, optimised):
 
     @jax.jit
     def run(parameters):
-        result, pull_back = jax.vjp(lambda p, x: apply(p, x, known=known, guide=guide), parameters, x)
+        result, pull_back = jax.vjp(
+            lambda p, x: apply(p, x, known=known, guide=guide), parameters, x
+        )
         return result, pull_back(1 + result)
 
     for seed, scale in enumerate([1, 3, 10, 100, 1e4, 1e30]):

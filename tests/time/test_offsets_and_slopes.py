@@ -60,16 +60,15 @@ RUNS = {
 @pytest.mark.parametrize("name", [*list(RUNS)[:3], *map(slow, list(RUNS)[3:])])
 def test_data_in_kelvin_keeps_its_value_and_gradient(name, x64):
     @jax.jit
-    def results(u, g):
+    def results(u, g, of_squares):
         value, pull_back = jax.vjp(lambda g: RUNS[name](u, g), g)
-        of_squares = 2 * value * (MASS if "mass" in name else 1)  # A cotangent with an offset.
         return value, pull_back(WEIGHTS.astype(u.dtype))[0], pull_back(of_squares)[0]
 
     u = np.float32(300 + NOISE)
-    (value, *gradients), (exact, *exact_gradients) = (
-        results(u, G),
-        results(np.float64(u), np.float64(G)),
-    )
+    # The cotangent of Σ mass · result² has an offset too. Both types get the same rounded one.
+    of_squares = 2 * results(u, G, u)[0] * (MASS if "mass" in name else 1)
+    value, *gradients = results(u, G, of_squares)
+    exact, *exact_gradients = results(*map(np.float64, (u, G, of_squares)))
     assert_close(value, exact, 2 * np.spacing(np.float32(300)))
     for ours, theirs in zip(gradients, exact_gradients, strict=True):
         assert relative_error(ours, theirs) < 0.01

@@ -1,13 +1,19 @@
-"""Conjugate gradients for B x = b, with Fast Jacobi cycles as the preconditioner.
+"""Conjugate gradients for B x = b, with Fast Jacobi cycles as the preconditioner M⁻¹.
 
 For condition number κ, plain cycles of n steps must be repeated about κ/n² times; these, √κ/n
 times.
 
-**The witness.** A small residual can hide a large error, such as a wrong level in a region that
-only weak links reach. So the caller may give a second start w, of size about 1, for the system B w
-= 0. Its solution is zero, so w is its own error, and can be read off. Both systems go through the
-iteration as one, with the same step lengths. Their errors are therefore multiplied by the same
-polynomial in B: once w has died out, so has the error in x, in every mode that w contained.
+**The error.** A small residual r can hide a large error, such as a wrong level in a region that
+only weak links reach. For the preconditioned residual z = M⁻¹ r, the error is (M⁻¹B)⁻¹ z. So it is
+about z / λ at most, where λ is the least eigenvalue of M⁻¹B. The iteration for x cannot tell λ,
+since the mode that is slowest may be just the one that it has not noticed.
+
+**The witness** tells it. That is a start w of size about 1, which holds every slow mode, for the
+system B w = 0. As the solution is zero, w is its own error, and can be watched. The iteration
+multiplies it by a polynomial R(M⁻¹B), with R(0) = 1 and positive roots, so R(λ) ≥ 1 − λ |R'(0)|.
+Once w has fallen to a tenth, R(λ) is well below 1, and hence 1 / λ is about |R'(0)| at most. That
+number is the *amplification*. A tenth is soon reached, so the witness costs a fraction of the solve
+for x, which then runs until amplification · z is small.
 """
 
 import functools
@@ -19,30 +25,41 @@ from jax import lax
 from jaxtyping import Array
 
 from fedjax._backend.backend import Backend
+from fedjax._backend.loop import repeat
 from fedjax._backend.primitive import call_with_backend
-from fedjax._core.arrays import sum_of
+from fedjax._core.types import Index
 from fedjax._solvers.convergence import Solution, Stopping
-from fedjax._solvers.jacobi import JacobiSystem
+from fedjax._solvers.jacobi import JacobiSystem, PackedSystem
 
-# An error in x that starts within the data's range ends within ten times this.
-_WITNESS_GOAL = 1e-4
+_WITNESS_GOAL = 0.1
+# The goal for the largest error, over the root mean square of x. That is at most half of x's range.
+_ERROR_GOAL = 1e-3
 
 
 def conjugate_gradients(
     system: JacobiSystem, b: Array, guess: Array, stopping: Stopping, witness: Array | None
 ) -> Solution:
-    """Solve B x = b. It cannot be differentiated; `implicit.py` adds that."""
+    """Solve B x = b. It cannot be differentiated; `implicit.py` adds that.
+
+    With a `witness`, the first axis counts channels, each of which is a system of its own.
+    """
     # Solving for b / max|b| keeps the squares within range. For b = 0, all starts at its solution.
-    size = jnp.max(jnp.abs(b))
-    witnesses = [] if witness is None else [jnp.where(size > 0, witness, 0)]
-    guess = jnp.where(size > 0, guess, 0) + jnp.zeros_like(b)
+    axes = None if witness is None else tuple(range(1, b.ndim))
+    size = jnp.max(jnp.abs(b), axes, keepdims=True)
+    guess, witness = jax.tree.map(
+        lambda x: jnp.where(size > 0, x, jnp.zeros_like(b)), (guess, witness)
+    )
     size = jnp.where(size == 0, 1, size)
-    b, starts = b / size, [guess / size, *witnesses]
-    iterate = functools.partial(_iterate, stopping=stopping)
-    x, cycles, met = call_with_backend(iterate, _Outcome(b, size, size), system, b, starts)
-    # Behind weak links, a gradient's x is rightly huge. A witness that has died out vouches for it.
+    scalar = jnp.zeros_like(b, shape=())
+    solve = functools.partial(_solve, stopping=stopping)
+    x, cycles, met = call_with_backend(
+        solve, _Outcome(b, scalar, scalar), system, b / size, guess / size, witness
+    )
+    # Behind weak links, a gradient's x is rightly huge. The bound on its error vouches for it.
+    weight = size / size.max()
+    b, scaled = b / size.max(), weight * x
     residual, small = system.judge(
-        b, x, system.operator(x) + b, stopping.tolerance, may_diverge=witness is None
+        b, scaled, system.operator(scaled) + b, stopping.tolerance, may_diverge=witness is None
     )
     return Solution(x * size, residual, small & (met > 0), cycles.astype(jnp.int32))
 
@@ -56,64 +73,137 @@ class _Outcome(NamedTuple):
 
 
 class _State(NamedTuple):
-    """Each list holds an array for x, and then one for the witness if there is one."""
+    """The iteration's vectors, and its numbers: one of each for every independent system."""
 
-    values: list[Array]
-    residuals: list[Array]
-    directions: list[Array]
-    energy: Array  # ⟨residual, preconditioned residual⟩ of the last iteration.
+    x: Array
+    residual: Array
+    direction: Array
+    energy: Array  # ⟨r, z⟩ of the last iteration.
+    squared_residual: Array
+    # What `x` and `direction` would be for an eigenvalue near 0, and z = 1. The first is |R'(0)|.
+    slope: Array
+    slope_direction: Array
     cycles: Array
+    met: Array
+
+
+class _Goal(NamedTuple):
+    """When an iteration has converged: for the witness if `is_witness`, and otherwise for x."""
+
+    tolerance: float
+    is_witness: Array | bool = False
+    amplification: Array | None = None  # None if only the residual counts.
+
+
+def _solve(
+    backend: Backend,
+    system: JacobiSystem,
+    b: Array,
+    guess: Array,
+    witness: Array | None,
+    *,
+    stopping: Stopping,
+) -> _Outcome:
+    packed = system.for_backend(backend, stopping.steps)
+    b, guess, witness = jax.tree.map(packed.packing.pack, (b, guess, witness))
+    zero = jnp.zeros_like(b, shape=())
+    if witness is None:
+        end = _iterate(
+            backend, packed, b, guess, zero, _Goal(stopping.tolerance), stopping.max_cycles
+        )
+        return _Outcome(packed.packing.unpack(end.x), end.cycles, end.met.astype(b.dtype))
+
+    # First the witness, and then x. As two turns of a loop, they share their compiled code.
+    def solve_in_turn(carry: tuple[_Outcome, Array], turn: Index) -> tuple[_Outcome, Array]:
+        last, amplification = carry
+        is_witness = jnp.asarray(turn == 0)
+        rhs, start = jnp.where(is_witness, 0, b), jnp.where(is_witness, witness, guess)
+        goal = _Goal(stopping.tolerance, is_witness, amplification)
+        end = _iterate(backend, packed, rhs, start, last.cycles, goal, stopping.max_cycles)
+        return _Outcome(end.x, end.cycles, last.met * end.met.astype(b.dtype)), end.slope
+
+    first = _Outcome(guess, zero, zero + 1), 0 * _sum_per_channel(b)
+    outcome, _ = repeat(solve_in_turn, first, 2)
+    return outcome._replace(x=packed.packing.unpack(outcome.x))
 
 
 def _iterate(
-    backend: Backend, system: JacobiSystem, b: Array, starts: list[Array], *, stopping: Stopping
-) -> _Outcome:
-    operator, precondition, packing = system.for_backend(backend, stopping.steps)
-    b, starts = jax.tree.map(packing.pack, (b, starts))
-    goal, one = stopping.tolerance**2 * _dot([b], [b]), jnp.ones_like(b, shape=())
+    backend: Backend,
+    system: PackedSystem,
+    b: Array,
+    start: Array,
+    cycles: Array,
+    goal: _Goal,
+    max_cycles: int,
+) -> _State:
+    """Iterate from `start` until `goal` is met, or the count `cycles` reaches `max_cycles`."""
+    total = jnp.sum if goal.amplification is None else _sum_per_channel
+    eps = jnp.finfo(b.dtype).eps
+    residual_goal = goal.tolerance**2 * total(b * b)
 
-    def is_met(state: _State) -> Array:
-        met = _dot(state.residuals[:1], state.residuals[:1]) <= goal
-        for witness in state.values[1:]:
-            met &= jnp.abs(witness).max() <= _WITNESS_GOAL
-        return met
+    def is_met(x: Array, z: Array | None, squared_residual: Array) -> Array:
+        small_residual = (squared_residual <= residual_goal).all()
+        if goal.amplification is None:
+            return small_residual
+        if z is None:
+            return (squared_residual == 0).all() & ~goal.is_witness
+        root_mean_square = jnp.sqrt(total(x * x) * len(x) / jnp.asarray(x.size, x.dtype))
+        error = jnp.abs(jnp.where(goal.is_witness, x, goal.amplification * z))
+        allowed = jnp.where(goal.is_witness, _WITNESS_GOAL, _ERROR_GOAL * root_mean_square)
+        # A sum of the excess is several times as fast as a maximum.
+        return (small_residual | goal.is_witness) & (jnp.maximum(error - allowed, 0).sum() == 0)
 
     def unfinished(state: _State) -> Array:
-        return ~is_met(state) & (state.cycles < stopping.max_cycles) & jnp.isfinite(state.energy)
+        return ~state.met & (state.cycles < max_cycles) & jnp.isfinite(state.energy).all()
 
     def iteration(state: _State) -> _State:
-        changes = backend.materialize([precondition(residual) for residual in state.residuals])
-        energy = _dot(state.residuals, changes)
-        directions = backend.materialize(_add(changes, energy / state.energy, state.directions))
-        responses = backend.materialize([operator(direction) for direction in directions])
-        length = -energy / _dot(directions, responses)  # The operator is −B.
-        values = _add(state.values, length, directions)
-        residuals = _add(state.residuals, length, responses)
-        return _State(values, residuals, directions, energy, state.cycles + 1)
+        z = backend.materialize(system.precondition(state.residual))
+        energy = total(state.residual * z)
+        momentum = _ratio(energy, state.energy)
+        direction = backend.materialize(z + momentum * state.direction)
+        response = backend.materialize(system.operator(direction))  # The operator is −B.
+        length = -_ratio(energy, total(direction * response))
+        x = backend.materialize(state.x + length * direction)
+        residual = backend.materialize(state.residual + length * response)
+        slope_direction = 1 + momentum * state.slope_direction
+        slope, squares = state.slope + length * slope_direction, total(residual * residual)
+        met = is_met(x, z, squares)
+        return _State(
+            x, residual, direction, energy, squares, slope, slope_direction, state.cycles + 1, met
+        )
 
-    def restart(values: list[Array], cycles: Array) -> _State:
-        x, *witnesses = values
-        residuals = [operator(x) + b, *map(operator, witnesses)]
-        return _State(values, residuals, [*map(jnp.zeros_like, values)], one, cycles)
+    def restart(x: Array, slope: Array, cycles: Array) -> _State:
+        residual = system.operator(x) + b
+        squares = total(residual * residual)
+        zero, met = jnp.zeros_like(squares), is_met(x, None, squares)
+        return _State(x, residual, jnp.zeros_like(x), zero, squares, slope, zero, cycles, met)
 
-    def run_until_stale(state: _State) -> _State:
-        """Iterate until a fresh residual has fallen by ε, and so is lost in its own rounding."""
-        start = restart(state.values, state.cycles)
-        floor = jnp.finfo(b.dtype).eps ** 2 * _dot(start.residuals, start.residuals)
+    def run_until_stale(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        """Iterate from a fresh residual, until it has fallen by `depth`.
+
+        The updated residual drifts from the true one by ε times its first size, so we start with
+        that depth. A fresh residual is no smaller than the rounding of x, though, and a goal may
+        lie far below that. So each run goes deeper than the last.
+        """
+        last, depth = carry
+        first = restart(last.x, last.slope, last.cycles)
+        floor = depth**2 * first.squared_residual.sum()
 
         def goes_on(state: _State) -> Array:
-            is_first = state.cycles < start.cycles + 1
-            return unfinished(state) & (is_first | (_dot(state.residuals, state.residuals) > floor))
+            is_first = state.cycles == first.cycles
+            return unfinished(state) & (is_first | (state.squared_residual.sum() > floor))
 
-        return lax.while_loop(goes_on, iteration, start)
+        return lax.while_loop(goes_on, iteration, first), jnp.maximum(depth * eps**0.5, eps**2)
 
-    last = lax.while_loop(unfinished, run_until_stale, restart(starts, 0 * one))
-    return _Outcome(packing.unpack(last.values[0]), last.cycles, is_met(last).astype(b.dtype))
-
-
-def _add(xs: list[Array], factor: Array, ys: list[Array]) -> list[Array]:
-    return [x + factor * y for x, y in zip(xs, ys, strict=True)]
+    first = restart(start, 0 * residual_goal, cycles), jnp.full_like(cycles, eps)
+    end, _ = lax.while_loop(lambda carry: unfinished(carry[0]), run_until_stale, first)
+    return end
 
 
-def _dot(xs: list[Array], ys: list[Array]) -> Array:
-    return sum_of([jnp.sum(x * y) for x, y in zip(xs, ys, strict=True)])
+def _sum_per_channel(x: Array) -> Array:
+    return jnp.sum(x, tuple(range(1, x.ndim)), keepdims=True)
+
+
+def _ratio(a: Array, b: Array) -> Array:
+    """a / b, or 0 for a system that has nothing left to solve."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
