@@ -61,6 +61,12 @@ def screened(b: Any, p: Any) -> Any:
     return fedjax.fast_jacobi(matrix, b, diagonal=3.0, omega_max=1)
 
 
+def inpainting_layer() -> Program:
+    graph, state = nnx.split(fedjax.nnx.Inpaint(1))
+    batch = array(16, 256, 256, 1)
+    return Program(lambda x, state: nnx.merge(graph, state)(x, x > 0, x), batch, state)
+
+
 def programs() -> dict[str, Program]:
     directional, rngs = functools.partial(PeronaMalik, gradient="directional"), nnx.Rngs(0)
     predictor = fedjax.nnx.ConvPredictor(64, output="links", rngs=rngs)
@@ -91,6 +97,7 @@ def programs() -> dict[str, Program]:
         "nnx.Conductance": layer(fedjax.nnx.Diffusion(64, diffusivity=conducting)),
         "nnx.FilterDiffusion": layer(fedjax.nnx.FilterDiffusion(1), array(32, 256, 256, 1)),
         "nnx.GraphDiffusion": layer(fedjax.nnx.GraphDiffusion(128), NODES, graph),
+        "nnx.Inpaint": inpainting_layer(),
         "linen.Diffusion": linen_layer(fedjax.linen.Diffusion()),
         "linen.FilterDiffusion": linen_layer(
             fedjax.linen.FilterDiffusion(), array(32, 256, 256, 1)

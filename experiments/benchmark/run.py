@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 from accuracy import errors, tolerances
+from completion import completion
 from features import features
 from gradients import first_calls, gradients
 from other_filters import other_filters
@@ -29,6 +30,7 @@ def main() -> None:
         "layouts": layouts,
         "tactics": tactics,
         "other-filters": other_filters,
+        "completion": completion,
         "peers": lambda: peers(options.out),
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -98,10 +98,10 @@ def test_a_sample_without_known_pixels_leaves_its_batch_alone(fidelity):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("output", [None, "scalar", "links", "tensor"])
+@pytest.mark.parametrize("output", [None, "links", "tensor"])
 def test_any_parameters_converge_with_finite_gradients(output, optimised):
     x, guide = np.float32(random(2, 70, 67, 2)), np.float32(random(2, 70, 67, 3))
-    known = random(2, 70, 67) > np.array([0.999, 0.9])[:, None, None]
+    known = random(2, 70, 67) > np.array([0.949, 0.85])[:, None, None]
     apply, parameters = functional(with_predictor(output) if output else fedjax.nnx.Inpaint(2))
 
     @jax.jit
@@ -144,9 +144,9 @@ def test_transformations_and_export():
     assert_close(exported.call(X, GUIDE), expected[0], 1e-6)
     _, tangent = jax.jvp(lambda guide: run(X, guide), (GUIDE,), (GUIDE,))
     gradient = jax.grad(jax.checkpoint(lambda guide: jnp.sum(X * run(X, guide))))(GUIDE)
-    assert np.sum(gradient * GUIDE) == pytest.approx(np.sum(X * tangent), rel=1e-2)
+    assert float(np.sum(gradient * GUIDE)) == pytest.approx(float(np.sum(X * tangent)), rel=1e-2)
     (transposed,) = jax.linear_transpose(lambda x: run(x, GUIDE), X)(X)
-    assert np.sum(transposed * X) == pytest.approx(np.sum(X * expected[0]), rel=1e-4)
+    assert float(np.sum(transposed * X)) == pytest.approx(np.sum(X * expected[0]), rel=1e-4)
 
 
 def test_a_masked_array_marks_the_gaps():

@@ -1,0 +1,86 @@
+"""`inpaint` on a real scene with guided links, beside the best sparse solvers."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pyamg
+from measure import fastest, milliseconds, seconds, table
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import splu
+from skimage import data
+
+import fedjax
+
+WEAKEST = 1e-4
+CONTRASTS = {2: 0.006, 4: 0.02}
+
+
+def scene(height: int, width: int, power: int) -> tuple[np.ndarray, np.ndarray]:
+    """A disparity map, and link weights from its photograph. A larger scene is mirrored.
+
+    Links fall with that `power` of the difference in colour. With 4, small islands abound.
+    """
+    photograph, _, depth = data.stereo_motorcycle()
+    nearest = ndimage.distance_transform_edt(~np.isfinite(depth), return_indices=True)[1]
+    layers = np.dstack([depth[tuple(nearest)], photograph / 255])[:480, :640]
+    layers = np.pad(layers, ((0, height - 480), (0, width - 640), (0, 0)), "symmetric")
+    colour = layers[..., 1:]
+    edges = np.stack([np.abs(colour - np.roll(colour, -1, a)).mean(-1) for a in (0, 1)], -1)
+    links = WEAKEST + (1 - WEAKEST) / (1 + (edges / CONTRASTS[power]) ** power)
+    return layers[..., 0].astype(np.float32), links.astype(np.float32)
+
+
+def peers(depth: np.ndarray, known: np.ndarray, links: np.ndarray) -> dict[str, Callable[[], Any]]:
+    """Each solves for the free pixels in float64. Set-up counts, but assembling does not."""
+    number = np.arange(depth.size, dtype=np.int32).reshape(depth.shape)
+    starts = np.r_[number[:-1].ravel(), number[:, :-1].ravel()]
+    ends = np.r_[number[1:].ravel(), number[:, 1:].ravel()]
+    weights = np.r_[links[:-1, :, 0].ravel(), links[:, :-1, 1].ravel()].astype(float)
+    adjacency = sparse.csr_array((weights, (starts, ends)), (depth.size,) * 2)
+    rows = sparse.csgraph.laplacian(adjacency + adjacency.T).tocsr()[~known.ravel()]
+    mean = depth[known].mean()
+    matrix, b = rows[:, ~known.ravel()], -rows[:, known.ravel()] @ (depth[known] - mean)
+    by_columns, symmetric = matrix.tocsc(), {"SymmetricMode": True}
+    return {
+        "PyAMG": lambda: mean + pyamg.ruge_stuben_solver(matrix).solve(b, tol=1e-6, accel="cg"),
+        "SuperLU": lambda: mean + splu(by_columns, "MMD_AT_PLUS_A", 0, options=symmetric).solve(b),
+    }
+
+
+def complete(depth: Any, known: Any, links: Any) -> Any:
+    return fedjax.inpaint(depth, known, diffusivity=fedjax.LinkWeights(links))
+
+
+def problem(shape: tuple[int, int], power: int, share: float) -> tuple[jax.Array, ...]:
+    depth, links = scene(*shape, power)
+    return jax.device_put((depth, np.random.default_rng(0).random(shape) < share, links))
+
+
+def completion() -> None:
+    value = jax.jit(complete)
+    with_gradient = jax.jit(jax.value_and_grad(lambda *x: jnp.var(complete(*x)), (0, 2)))
+    first = seconds(partial(value, *problem((480, 640), 2, 0.01)))
+    rows = []
+    for power, share in product(CONTRASTS, (0.01, 0.001)):
+        given, large = (problem(shape, power, share) for shape in ((480, 640), (1520, 2020)))
+        depth, known, links = map(np.asarray, given)
+        others = peers(depth, known, links)
+        calls = {"value": partial(value, *given), "gradient": partial(with_gradient, *given)}
+        times = fastest({**calls, **others, "large": partial(value, *large)}, budget=1.5)
+        error = np.abs(np.asarray(value(*given))[~known] - others["SuperLU"]()).max()
+        rows.append([
+            f"Power {power}, {share:.1%} known",
+            *(milliseconds(times[name]) for name in ("value", *others)),
+            f"{min(times[name] for name in others) / times['value']:.1f}×",
+            f"{error / np.ptp(depth[known]):.0e}",
+            f"{times['gradient'] / times['value']:.1f}×",
+            f"{times['large'] / 10 / times['value']:.1f}×",
+        ])  # fmt: skip
+    header = ["", "fedjax", "PyAMG", "SuperLU", "Faster by", "Largest error over the range"]
+    header += ["With gradient", "Time per pixel at ten times the pixels"]
+    table(f"Depth completion, 480×640 (first call {first:.0f} s)", header, rows)
