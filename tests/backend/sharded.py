@@ -113,3 +113,22 @@ def test_a_sharded_volume_exchanges_only_halos(kind, shape, model):
     assert (
         four.memory_analysis().temp_size_in_bytes < 0.6 * two.memory_analysis().temp_size_in_bytes
     )
+
+
+@pytest.mark.slow
+def test_the_inpaint_layer_with_a_coarse_grid_along_a_sharded_axis():
+    apply, p = functional(fedjax.nnx.Inpaint(1, tolerance=1e-7))
+    p, x = jax.device_get(p), np.float32(random(4, 72, 6, 1))
+
+    def function(p, x):
+        return apply(p, x, known=x > 0.8, guide=x / 30, fidelity=x)
+
+    expected = jax.device_get(value_and_gradient(function)(p, x))
+    with jax.set_mesh(jax.make_mesh((2, 2), ("batch", "rows"), (AxisType.Explicit,) * 2)):
+        sharded = jax.device_put(x, P("batch", "rows"))
+        compiled = value_and_gradient(function).lower(p, sharded).compile()
+        assert_close(compiled(p, sharded), expected, 1e-4)
+    assert not re.search(r",\S+ (all-gather|all-to-all)\(", compiled.as_text())  # Of an image.
+    mesh = jax.make_mesh((4,), ("batch",), (AxisType.Auto,))
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=(P(), P("batch")), out_specs=P("batch"))
+    assert_close(value_and_gradient(mapped)(p, x), expected, 1e-4)
