@@ -13,7 +13,8 @@ system B w = 0. As the solution is zero, w is its own error, and can be watched.
 multiplies it by a polynomial R(M⁻¹B), with R(0) = 1 and positive roots, so R(λ) ≥ 1 − λ |R'(0)|.
 Once w has fallen to a tenth, R(λ) is well below 1, and hence 1 / λ is about |R'(0)| at most. That
 number is the *amplification*. A tenth is soon reached, so the witness costs a fraction of the solve
-for x, which then runs until amplification · z is small.
+for x, which then runs until amplification · z is small. We test that at each pixel, where it is an
+estimate and no proof.
 """
 
 import functools
@@ -32,7 +33,7 @@ from fedjax._solvers.convergence import Solution, Stopping
 from fedjax._solvers.jacobi import JacobiSystem, PackedSystem
 
 _WITNESS_GOAL = 0.1
-# The goal for the largest error, over the root mean square of x. That is at most half of x's range.
+# The goal for the largest error, over the root mean square of x, which is below the data's range.
 _ERROR_GOAL = 1e-3
 
 
@@ -167,7 +168,7 @@ def _iterate(
         residual = backend.materialize(state.residual + length * response)
         slope_direction = 1 + momentum * state.slope_direction
         slope, squares = state.slope + length * slope_direction, total(residual * residual)
-        met = is_met(x, z, squares)
+        met = is_met(x, z, squares)  # z is that of the iterate before, whose error was larger.
         return _State(
             x, residual, direction, energy, squares, slope, slope_direction, state.cycles + 1, met
         )

@@ -29,8 +29,8 @@ class Solution(NamedTuple):
         value: The last iterate.
         residual: ‖b − B x‖ / ‖b‖ for that iterate, recomputed from the equation.
         converged: Whether the residual met the tolerance, or fell as far as rounding allows. For
-            `inpaint`, also that the value is right to within 1e-3 of the data's range.
-        cycles: The number of cycles that ran.
+            `inpaint`, also that the estimated error is within 1e-3 of the data's range.
+        cycles: The number of cycles that ran. On several grids, a pass through all counts as one.
     """
 
     value: Array

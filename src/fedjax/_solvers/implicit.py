@@ -25,7 +25,9 @@ Params = TypeVar("Params")
 LinearMap: TypeAlias = Callable[[Array], Array]
 
 _GMRES_RESTART = 20
-_GRADIENT_FAILED = "The solve for a gradient did not converge. Raise max_cycles or tolerance."
+_GRADIENT_FAILED = (
+    "The solve for a gradient did not converge. Raise tolerance, or max_cycles where there is one."
+)
 
 
 def solve_linear(

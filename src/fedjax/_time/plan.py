@@ -31,9 +31,10 @@ class Plan:
             None if no row has any.
         cycles: How many cycles run.
         derivative: The user's option.
-        for_derivatives: The plan that is differentiated in place of this one, in anything but the
-            state. A polynomial of degree k can be k² times further off in its slope than in its
-            value, so a plan with a good value may have poor derivatives. None if they are fine.
+        for_derivatives: The plan that is differentiated in place of this one, unless only the
+            state is perturbed. A polynomial of degree k can be k² times further off in its slope
+            than in its value, so a plan with a good value may have poor derivatives. None if they
+            are fine.
     """
 
     schemes: Scheme
