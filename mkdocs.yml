@@ -13,6 +13,7 @@ nav:
       - tutorial-filter.md
       - tutorial-segmentation.md
       - tutorial-learning.md
+      - tutorial-depth.md
   - gallery.md
   - Guides:
       - choosing.md
@@ -26,6 +27,7 @@ nav:
       - method.md
       - performance.md
       - denoising.md
+      - completion.md
       - architecture.md
   - api.md
 markdown_extensions:

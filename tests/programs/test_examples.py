@@ -47,11 +47,6 @@ def test_gallery(run, tmp_path):
     assert (tmp_path / "out/gallery.jpg").exists()
 
 
-def test_depth_upsampling(run, optimised):
-    errors = {name: e.mean() for name, e in run("examples/depth_upsampling.py")["errors"].items()}
-    assert min(errors, key=errors.get) == "guided diffusion"
-
-
 def test_rings(run):
     errors = run("examples/rings.py")["errors"]
     assert errors["sharp"] < min(errors["noisy"], errors["compact"]) / 2
