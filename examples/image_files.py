@@ -32,6 +32,12 @@ class Page:
     no_data: float = np.nan  # Pixels of this value are missing, like those that are NaN.
 
     @property
+    def orientation(self) -> int:
+        """EXIF's code for how a viewer turns the pixels. Viewers ignore an invalid one."""
+        code = self.tags["extratags"][0][3]
+        return int(code) if code in range(1, 9) else 1
+
+    @property
     def white(self) -> float:
         """The full scale: of the usual ones, the least that suits the values."""
         if self.pixels.dtype.itemsize == 1:
@@ -242,8 +248,8 @@ def _write_other(pages: list[Page], path: Path) -> None:
     exif = Image.Exif()
     exif.load(first.extras.get("exif", b""))
     deep_colour = first.pixels.dtype == np.uint16 and first.pixels.shape[-1] > 1
-    if (orientation := first.tags["extratags"][0][3]) != 1:
-        exif[_ORIENTATION] = int(orientation)
+    if (orientation := first.orientation) != 1:
+        exif[_ORIENTATION] = orientation
         if deep_colour or suffix not in (".jpg", ".jpeg", ".png", ".webp"):
             _tell(f"{path.name} cannot say how the picture is turned. {_USE_TIFF}")
     if deep_colour:

@@ -1,0 +1,136 @@
+"""Complete a sparse depth map, guided by its photograph. The result keeps its unit and type."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import depth_files
+import numpy as np
+from depth_files import DepthMap, image_files
+from model import complete
+
+# How each EXIF orientation shows the stored pixels: whether it transposes, then the axes it flips.
+_TURNS = {
+    1: (False, ()),
+    2: (False, (1,)),
+    3: (False, (0, 1)),
+    4: (False, (0,)),
+    5: (True, ()),
+    6: (True, (1,)),
+    7: (True, (0, 1)),
+    8: (True, (0,)),
+}
+_ORDER = "Name the photograph first, then the depth map."
+
+
+def turned(pixels: np.ndarray, source: int, target: int) -> np.ndarray:
+    """`pixels` stored with the orientation `source`, as a file with `target` would store them."""
+    transposes, flips = _TURNS[source]
+    shown = np.flip(pixels.swapaxes(0, 1) if transposes else pixels, flips)
+    transposes, flips = _TURNS[target]
+    return np.flip(shown, flips).swapaxes(0, 1) if transposes else np.flip(shown, flips)
+
+
+def aligned_guide(
+    photograph: image_files.Page, depth: DepthMap, options: argparse.Namespace
+) -> np.ndarray:
+    """The photograph as RGB in [0, 1], laid out like the depth map's stored pixels."""
+    stored = photograph.in_unit_range()
+    source, target = photograph.orientation, depth.page.orientation
+    layouts = {"shown": turned(stored, source, target), "stored": stored}
+    # Programs that derive a depth map often ignore the photograph's orientation, and write none.
+    names = [options.orientation] if options.orientation else ["shown"]
+    if not options.orientation and source != target and 1 in (source, target):
+        names.append("stored")
+    fitting = [layouts[name] for name in names if layouts[name].shape[:2] == depth.known.shape]
+    if not fitting:
+        (height, width), (rows, columns) = layouts[names[0]].shape[:2], depth.known.shape
+        raise SystemExit(
+            f"{options.photograph} has {width}×{height} pixels, but {options.depth} has "
+            f"{columns}×{rows}. They must show the same view at the same size."
+        )
+    if len(fitting) > 1:
+        raise SystemExit(
+            f"Only one of {options.photograph} and {options.depth} has an EXIF orientation. Pass "
+            "--orientation shown if they match as viewers show them, or else --orientation stored."
+        )
+    return np.float32(np.broadcast_to(fitting[0], (*depth.known.shape, 3)))
+
+
+def read_inputs(options: argparse.Namespace) -> tuple[image_files.Page, DepthMap]:
+    """The photograph and the depth map, if they are in that order and there are samples."""
+    photograph = depth_files.read_page(options.photograph)
+    try:
+        depth = depth_files.read(options.depth, options.unknown)
+    except depth_files.NotDepthError as error:
+        raise SystemExit(f"{error} {_ORDER}") from None
+    if not depth.known.any():
+        raise SystemExit(
+            f"{options.depth} has no known pixel, so there is nothing to fill it from."
+        )
+    if depth_files.is_grey(photograph):  # It may be the depth map, and only its gaps can tell.
+        gaps = 1 - DepthMap.of_page(photograph, options.unknown).known.mean()
+        if gaps > 1 - depth.known.mean():
+            doubt = f"{options.photograph} has more gaps than {options.depth}. {_ORDER}"
+            is_deeper = photograph.pixels.itemsize > depth.values.itemsize
+            if is_deeper or gaps > 0.5 > 1 - depth.known.mean():
+                raise SystemExit(doubt)
+            print(doubt, file=sys.stderr)
+    return photograph, depth
+
+
+def remark_on_markers(depth: DepthMap) -> None:
+    """Say what was assumed, wherever the file leaves open which value means unknown."""
+    samples = depth.values[depth.known]
+    if depth.values.dtype.kind == "f" and depth.marker == 0 and (depth.values == 0).any():
+        print("Zeros count as unknown. If they are depths, pass --unknown nan.", file=sys.stderr)
+    for value in {samples.min(), samples.max()}:
+        count = np.count_nonzero(samples == value)
+        if value == 0 or count > max(depth.known.size / 2, 1) or (value < 0 and count > 1):
+            print(
+                f"{count} samples are {value!s}. If that means unknown, pass --unknown={value!s}.",
+                file=sys.stderr,
+            )
+
+
+def completed(depth: DepthMap, guide: np.ndarray) -> np.ndarray:
+    estimate = np.asarray(complete(depth.values, depth.known, guide), float)
+    if not np.isfinite(estimate).all():
+        raise SystemExit("The solve did not converge, so nothing is saved.")
+    return depth.filled(estimate)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("photograph", type=Path)
+    parser.add_argument("depth", type=Path, help="a PNG, TIFF, PGM, PFM or .npy file of its size")
+    parser.add_argument("result", type=Path, help="its suffix names the format")
+    parser.add_argument(
+        "--unknown",
+        type=float,
+        metavar="VALUE",
+        help="the value of the gaps; by default 0, unless NaN, inf or a no-data tag marks them",
+    )
+    parser.add_argument(
+        "--orientation",
+        choices=("shown", "stored"),
+        help="whether the two files match after EXIF has turned them, or before",
+    )
+    options = parser.parse_args(arguments)
+    for source in options.photograph, options.depth:
+        image_files.require_distinct(source, options.result)
+    photograph, depth = read_inputs(options)
+    guide = aligned_guide(photograph, depth, options)
+    depth_files.require_format(options.result, depth.values.dtype)
+    if options.unknown is None:
+        remark_on_markers(depth)
+    depth_files.write(depth.page, completed(depth, guide), options.result)
+    if depth.known.all():
+        print("found no unknown pixel, so the values are unchanged; --unknown names their value")
+    else:
+        print(f"filled {np.sum(~depth.known):,} pixels from {depth.known.sum():,} samples")
+    print(f"saved {options.result}")
+
+
+if __name__ == "__main__":
+    main()
