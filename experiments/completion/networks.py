@@ -1,6 +1,7 @@
 """One round of completion, with and without diffusion. Each round improves the last estimate."""
 
 import os
+
 import jax
 import jax.numpy as jnp
 from attention import Neighbourhood, Plane
@@ -55,7 +56,9 @@ class Diffusive(Direct):
             for own, offset in zip(of_links, OFFSETS, strict=True)
         ]
         links = WEAKEST + (1 - WEAKEST) * jax.nn.sigmoid(jnp.stack(logits, -1))
-        trust = jnp.where(inputs.distance == 0, 2 * of_sample, 3 * of_proposal - 6 - jnp.log1p(inputs.distance))
+        trust = jnp.where(
+            inputs.distance == 0, 2 * of_sample, 3 * of_proposal - 6 - jnp.log1p(inputs.distance)
+        )
         fidelity = WEAKEST + 8 * jax.nn.sigmoid(trust)
         return self.inpaint(
             proposal[..., None],
@@ -80,7 +83,9 @@ def _evidence(inputs: Inputs, near: Neighbourhood, estimate: Plane) -> tuple[Arr
         -_dilated(-estimate) - estimate,
     ]
     slopes = [4 * (_shifted(estimate, offset) - estimate) for offset in OFFSETS[:2]]
-    bend = 4 * (sum(_shifted(estimate, o) for o in ((1, 0), (0, 1), (-1, 0), (0, -1))) - 4 * estimate)
+    bend = 4 * (
+        sum(_shifted(estimate, o) for o in ((1, 0), (0, 1), (-1, 0), (0, -1))) - 4 * estimate
+    )
     red, green, blue = inputs.guide.swapaxes(0, 1)
     grey = (red + green + blue) / 3
     features = [
@@ -96,7 +101,9 @@ def _evidence(inputs: Inputs, near: Neighbourhood, estimate: Plane) -> tuple[Arr
     return jnp.stack(features), changes
 
 
-def _proposal(near: Neighbourhood, estimate: Plane, changes: list[Plane], outputs: list[Plane]) -> Plane:
+def _proposal(
+    near: Neighbourhood, estimate: Plane, changes: list[Plane], outputs: list[Plane]
+) -> Plane:
     embedding, factors = outputs[:EMBEDDING], outputs[EMBEDDING + 4 : PROPOSAL_OUTPUTS]
     space, colour, depth, merit = outputs[EMBEDDING : EMBEDDING + 4]
     gaps = near.depth - near.at_pixels(estimate)

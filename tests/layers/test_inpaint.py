@@ -46,7 +46,11 @@ def test_the_default_is_the_guided_filter_on_each_sample():
 
 def test_without_a_guide_the_model_reads_the_homogeneous_result():
     layer, smooth = with_predictor("links", 2), fedjax.nnx.Inpaint(2, diffusivity=1.0)(HOLED, KNOWN)
-    assert_close(layer(HOLED, KNOWN), layer(HOLED, KNOWN, smooth), 1e-5)
+    guide = (smooth - smooth.min((1, 2), keepdims=True)) / np.ptp(smooth, (1, 2), keepdims=True)
+    assert_close(layer(HOLED, KNOWN), layer(HOLED, KNOWN, guide), 1e-5)
+    valid = random(9, 11) > 0.1
+    in_millimetres = layer(np.where(valid[..., None], 1000 * HOLED, -9999), KNOWN, valid=valid)
+    assert_close(in_millimetres[:, valid] / 1000, layer(HOLED, KNOWN, valid=valid)[:, valid], 1e-4)
 
 
 def test_fidelity_and_its_derivatives_match_a_direct_solve(x64):

@@ -78,7 +78,8 @@ class InpaintCore(GridCore):
         guide = call.guide
         model = self.diffusivity.initial_model if call.diffusivity is None else call.diffusivity
         if guide is None and _reads_image(model):
-            guide = self.solve(with_guide(None))
+            homogeneous = with_guide(None)
+            guide = _scaled_to_unit_range(self.solve(homogeneous), homogeneous)
         problem = self.diffusivity.add_to(
             with_guide(guide), parameters, override=call.diffusivity, purify=purify
         )
@@ -87,6 +88,18 @@ class InpaintCore(GridCore):
 
     def solve(self, problem: SteadyProblem) -> Array:
         return steady_value(problem, self._stopping(), window=None, advice=_ADVICE)
+
+
+def _scaled_to_unit_range(image: Array, problem: SteadyProblem) -> Array:
+    """Each feature of each sample, mapped to [0, 1], so that the data's unit does not matter."""
+    valid, spatial = problem.grid.valid, tuple(range(problem.batch_ndim, image.ndim - 1))
+    counted = None if valid is None else problem.grid.layout.to_user(jnp.asarray(valid))
+    image = image.astype(problem.dtype)
+    image = image if counted is None else jnp.where(counted, image, 0)
+    low = image.min(spatial, keepdims=True, where=counted, initial=jnp.inf)
+    high = image.max(spatial, keepdims=True, where=counted, initial=-jnp.inf)
+    varies = high > low
+    return (image - jnp.where(varies, low, 0)) / jnp.where(varies, high - low, 1)
 
 
 def _reads_image(diffusivity: object) -> bool:

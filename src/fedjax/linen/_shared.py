@@ -71,7 +71,7 @@ class GridLayer(nn.Module):
     def current_diffusivity(
         self, x: ArrayLike, *, guide: ArrayLike | None = None, valid: ArrayLike | None = None
     ) -> Field:
-        """What the first cycle would use for `x`: an array, `LinkWeights` or a `Tensor`."""
+        """The diffusivity for `x`, before any step: an array, `LinkWeights` or a `Tensor`."""
         call = Call(x=x, guide=guide, valid=valid)
         core, parameters = self._layer_core(), self._parameters(x)
         problem = core.problem(parameters, call, features=None, purify=purify)

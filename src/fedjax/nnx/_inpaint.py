@@ -23,8 +23,8 @@ class Inpaint(ModelLayer):
     within their range, and follows their unit. A gradient costs one more solve.
 
     The layer raises g to at least 1e-4, so that the solve converges in float32 for any parameters.
-    The model reads the guide. Without one, it reads the samples as g = 1 fills them in, which
-    doubles the solves.
+    The model reads the guide. Without one, it reads the samples as g = 1 fills them in, scaled to
+    [0, 1]. That doubles the solves.
 
     Args:
         features: The length of the input's last axis.

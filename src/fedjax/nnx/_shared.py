@@ -71,7 +71,7 @@ class GridLayer(ParameterModule):
     def current_diffusivity(
         self, x: ArrayLike, *, guide: ArrayLike | None = None, valid: ArrayLike | None = None
     ) -> Field:
-        """What the first cycle would use for `x`: an array, `LinkWeights` or a `Tensor`."""
+        """The diffusivity for `x`, before any step: an array, `LinkWeights` or a `Tensor`."""
         # A clone, so that looking does not move the state of the layer's modules on.
         core = nnx.clone(self)._layer_core()
         call = Call(x=x, guide=guide, valid=valid)
