@@ -16,6 +16,7 @@ from programs import BATCH, NUMBER, Program, array, layer, programs
 from targets import TARGETS, compile_for
 
 import fedjax
+from fedjax._backend.accelerator import GROUP_VALUES
 
 sys.path.append(str(Path(__file__).parent.parent / "benchmark"))
 import plain_scan
@@ -38,7 +39,9 @@ class Report:
         function = trained(function) if gradient else function
         compiled = compile_for(target, function, x, parameters, chips=chips)
         self.listing = Listing(compiled.as_text())
-        self.loops = self.listing.innermost_loops(int(0.9 * x.size / chips))
+        # A batch may run in groups, and then a group's arrays are the ones that count.
+        whole = min(x.size, GROUP_VALUES) if x is BATCH else x.size
+        self.loops = self.listing.innermost_loops(int(0.9 * whole / chips))
         self.copies = sum(loop.count("copy") for loop in self.loops)
         self.inputs = compiled.memory_analysis().temp_size_in_bytes * chips / (4 * x.size)
 

@@ -7,7 +7,7 @@ from cases import gram, random
 from helpers import assert_close
 
 import fedjax
-from fedjax._backend import blocking, cpu
+from fedjax._backend import accelerator, blocking, cpu
 from fedjax._backend.accelerator import Accelerator
 
 ON_ONE_CPU = [device.platform for device in jax.devices()] == ["cpu"]
@@ -87,3 +87,29 @@ def test_the_accelerators_form_of_many_channels_changes_no_value(monkeypatch, x6
     jax.clear_caches()
     monkeypatch.setattr(cpu, "cpu_backend", lambda *_: Accelerator())
     assert_close(jax.jit(jax.value_and_grad(loss))(random(5, 6, 16)), plain, 1e-11)
+
+
+def batch_loss(us, contrast):
+    model = fedjax.PeronaMalik(contrast)
+    return (jax.vmap(lambda u: fedjax.diffuse(u, 2, diffusivity=model, cycles=2))(us) ** 2).sum()
+
+
+@pytest.mark.parametrize("backend", [accelerator.OneAccelerator(), accelerator.OneGpu()], ids=str)
+def test_an_accelerators_groups_change_no_value(backend, monkeypatch, x64):
+    us, gradient = random(5, 4, 6), jax.value_and_grad(batch_loss, (0, 1))
+    plain = jax.jit(gradient)(us, 0.3)
+    jax.clear_caches()
+    monkeypatch.setattr(accelerator, "GROUP_VALUES", 2 * us[0].size)
+    monkeypatch.setattr(cpu, "cpu_backend", lambda *_: backend)
+    lowered = jax.jit(gradient).lower(us, 0.3)
+    assert "tensor<3x1x4x6xf64>" in lowered.as_text()  # Two groups of three, which overlap.
+    assert_close(lowered.compile()(us, 0.3), plain, 1e-11)
+
+
+@pytest.mark.slow
+def test_a_batch_that_runs_in_groups_exports_for_every_platform():
+    types = jax.ShapeDtypeStruct((40, 512, 512), np.float32), np.float32(0.3)
+    exported = jax.export.export(jax.jit(jax.grad(batch_loss)), platforms=["cpu", "cuda", "tpu"])(
+        *types
+    )
+    assert jax.export.deserialize(exported.serialize()).out_avals[0].shape == (40, 512, 512)

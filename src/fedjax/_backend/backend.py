@@ -48,7 +48,7 @@ class Backend(FusionControl):
     ) -> list[Array]:
         """`jax.vmap(function, in_axes)(*operands)`, where each axis is 0 or None.
 
-        The first operand is batched, and has the shape and type of the first result.
+        The first operands are batched, and have the shapes and types of the results.
         """
         return jax.vmap(function, tuple(in_axes))(*operands)
 

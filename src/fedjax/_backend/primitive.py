@@ -22,7 +22,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from fedjax._backend import cpu
-from fedjax._backend.accelerator import Accelerator
+from fedjax._backend.accelerator import accelerator_backend
 from fedjax._backend.backend import PORTABLE, Backend
 from fedjax._backend.jax_internals import (
     CheckifiablePrimitive,
@@ -171,8 +171,12 @@ def _lower_for_cpu(*operands: Array, routine: Routine, **_: object) -> list[Arra
     return routine.specialized(cpu.cpu_backend(operands[0]), *operands)
 
 
+def _lower_for_gpu(*operands: Array, routine: Routine, **_: object) -> list[Array]:
+    return routine.specialized(accelerator_backend(operands[0], is_gpu=True), *operands)
+
+
 def _lower_for_accelerator(*operands: Array, routine: Routine, **_: object) -> list[Array]:
-    return routine.specialized(Accelerator(), *operands)
+    return routine.specialized(accelerator_backend(operands[0]), *operands)
 
 
 # Only under `jax.disable_jit` is the primitive evaluated without being lowered.
@@ -180,6 +184,7 @@ _primitive.def_impl(lambda *operands, routine, **_: routine.specialized(PORTABLE
 _primitive.def_abstract_eval(lambda *types, routine, **_: types[: routine.num_results])
 mlir.register_lowering(_primitive, mlir.lower_fun(_lower_for_accelerator))
 mlir.register_lowering(_primitive, mlir.lower_fun(_lower_for_cpu), platform="cpu")
+mlir.register_lowering(_primitive, mlir.lower_fun(_lower_for_gpu), platform="gpu")
 ad.primitive_jvps[_primitive] = _jvp_rule
 ad.primitive_transposes[_primitive] = _transpose_rule
 batching.fancy_primitive_batchers[_primitive] = _batching_rule
