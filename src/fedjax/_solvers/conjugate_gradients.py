@@ -148,11 +148,25 @@ def _iterate(
             return small_residual
         if z is None:
             return (squared_residual == 0).all() & ~goal.is_witness
+        error = jnp.where(goal.is_witness, x, goal.amplification * z)
+        return (small_residual | goal.is_witness) & is_small(error, x)
+
+    def is_small(error: Array, x: Array) -> Array:
         root_mean_square = jnp.sqrt(total(x * x) * len(x) / jnp.asarray(x.size, x.dtype))
-        error = jnp.abs(jnp.where(goal.is_witness, x, goal.amplification * z))
         allowed = jnp.where(goal.is_witness, _WITNESS_GOAL, _ERROR_GOAL * root_mean_square)
         # A sum of the excess is several times as fast as a maximum.
-        return (small_residual | goal.is_witness) & (jnp.maximum(error - allowed, 0).sum() == 0)
+        return jnp.maximum(jnp.abs(error) - allowed, 0).sum() == 0
+
+    def confirmed(first: _State, last: _State) -> _State:
+        """`last`, which has met the goal only if the rounding since `first` cannot have faked that.
+
+        Moving x rounds the updated residual by about ε times the move, and that is amplified too.
+        So behind very weak links, a further run from a fresh residual must leave x nearly as it is.
+        """
+        if goal.amplification is None:
+            return last
+        doubt = jnp.minimum(4 * eps * goal.amplification, 1) * (last.x - first.x)
+        return last._replace(met=last.met & (goal.is_witness | is_small(doubt, last.x)))
 
     def unfinished(state: _State) -> Array:
         return ~state.met & (state.cycles < max_cycles) & jnp.isfinite(state.energy).all()
@@ -194,7 +208,8 @@ def _iterate(
             is_first = state.cycles == first.cycles
             return unfinished(state) & (is_first | (state.squared_residual.sum() > floor))
 
-        return lax.while_loop(goes_on, iteration, first), jnp.maximum(depth * eps**0.5, eps**2)
+        last = confirmed(first, lax.while_loop(goes_on, iteration, first))
+        return last, jnp.maximum(depth * eps**0.5, eps**2)
 
     first = restart(start, 0 * residual_goal, cycles), jnp.full_like(cycles, eps)
     end, _ = lax.while_loop(lambda carry: unfinished(carry[0]), run_until_stale, first)
