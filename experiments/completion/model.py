@@ -91,7 +91,12 @@ def _check(depth: np.ndarray, known: np.ndarray, guide: np.ndarray) -> None:
 
 
 def _estimate(
-    network: Direct, depth: np.ndarray, known: np.ndarray, guide: np.ndarray, rounds: int, views: int
+    network: Direct,
+    depth: np.ndarray,
+    known: np.ndarray,
+    guide: np.ndarray,
+    rounds: int,
+    views: int,
 ) -> np.ndarray:
     height, width = depth.shape
     depth, known, guide = map(_mirrored, (depth, known, guide))

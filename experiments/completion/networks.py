@@ -1,6 +1,5 @@
 """One round of completion, with and without diffusion. Each round improves the last estimate."""
 
-import os
 import jax
 import jax.numpy as jnp
 from attention import Neighbourhood, Plane
@@ -11,11 +10,11 @@ from unet import UNet
 
 import fedjax
 
-OFFSETS = ((1, 0), (0, 1), (1, 1), (1, -1))[: int(os.environ.get("LINKS", 2))]
+OFFSETS = (1, 0), (0, 1)
 FEATURES, EMBEDDING, CHANGES = 20, 3, 6
 # The U-Net's outputs: a pixel's embedding, four controls of the attention, and a factor per change.
 PROPOSAL_OUTPUTS = EMBEDDING + 4 + CHANGES
-WEAKEST, TOLERANCE = 1e-4, float(os.environ.get("TOL", 1e-4))
+WEAKEST, TOLERANCE = 1e-4, 1e-4
 
 
 class Direct(nnx.Module):
@@ -55,7 +54,9 @@ class Diffusive(Direct):
             for own, offset in zip(of_links, OFFSETS, strict=True)
         ]
         links = WEAKEST + (1 - WEAKEST) * jax.nn.sigmoid(jnp.stack(logits, -1))
-        trust = jnp.where(inputs.distance == 0, 2 * of_sample, 3 * of_proposal - 6 - jnp.log1p(inputs.distance))
+        trust = jnp.where(
+            inputs.distance == 0, 2 * of_sample, 3 * of_proposal - 6 - jnp.log1p(inputs.distance)
+        )
         fidelity = WEAKEST + 8 * jax.nn.sigmoid(trust)
         return self.inpaint(
             proposal[..., None],
@@ -79,14 +80,16 @@ def _evidence(inputs: Inputs, near: Neighbourhood, estimate: Plane) -> tuple[Arr
         _dilated(estimate) - estimate,
         -_dilated(-estimate) - estimate,
     ]
-    slopes = [4 * (_shifted(estimate, offset) - estimate) for offset in OFFSETS[:2]]
-    bend = 4 * (sum(_shifted(estimate, o) for o in ((1, 0), (0, 1), (-1, 0), (0, -1))) - 4 * estimate)
+    slopes = [4 * (_shifted(estimate, offset) - estimate) for offset in OFFSETS]
+    bend = 4 * (
+        sum(_shifted(estimate, o) for o in ((1, 0), (0, 1), (-1, 0), (0, -1))) - 4 * estimate
+    )
     red, green, blue = inputs.guide.swapaxes(0, 1)
     grey = (red + green + blue) / 3
     features = [
         *(_compressed(15 * x) for x in (*changes, *slopes, bend, bilateral, spread)),
         *(4 * grey - 2, 4 * (red - blue), 6 * (green - grey)),
-        *(_edge(inputs.guide, offset) - 0.5 for offset in OFFSETS[:2]),
+        *(_edge(inputs.guide, offset) - 0.5 for offset in OFFSETS),
         *(_colour_gap(inputs.guide, x[:, 1:]) - 1 for x in (inputs.nearest, inputs.linear)),
         mismatch - 1,
         _compressed(30 * (grey - inputs.linear[:, 1:].mean(1))),
@@ -96,7 +99,9 @@ def _evidence(inputs: Inputs, near: Neighbourhood, estimate: Plane) -> tuple[Arr
     return jnp.stack(features), changes
 
 
-def _proposal(near: Neighbourhood, estimate: Plane, changes: list[Plane], outputs: list[Plane]) -> Plane:
+def _proposal(
+    near: Neighbourhood, estimate: Plane, changes: list[Plane], outputs: list[Plane]
+) -> Plane:
     embedding, factors = outputs[:EMBEDDING], outputs[EMBEDDING + 4 : PROPOSAL_OUTPUTS]
     space, colour, depth, merit = outputs[EMBEDDING : EMBEDDING + 4]
     gaps = near.depth - near.at_pixels(estimate)

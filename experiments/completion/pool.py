@@ -4,7 +4,6 @@ An update trains one round. Its results return to the pool, as the estimates tha
 start from. So the network learns to improve on its own work, at the cost of a single round.
 """
 
-import os
 from typing import NamedTuple
 
 import jax
