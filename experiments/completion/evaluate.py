@@ -31,14 +31,23 @@ PATTERNS: dict[str, Pattern] = {
 }
 
 
+def untrained(depth: np.ndarray, known: np.ndarray, guide: np.ndarray) -> np.ndarray:
+    """The layer with its defaults. Invalid pixels pad the scene, so that few sizes compile."""
+    height, width = depth.shape
+    widths = (0, -height % 32), (0, -width % 32), (0, 0)
+    images = depth[..., None], known[..., None], guide, np.ones((height, width, 1), bool)
+    x, known, guide, valid = (np.pad(image, widths) for image in images)
+    result = fedjax.nnx.Inpaint(1)(x, known[..., 0], guide, valid=valid[..., 0])
+    return np.asarray(result)[:height, :width, 0]
+
+
 def method_named(name: str, weights: Path) -> Method:
     if name == "nearest":
         return lambda depth, known, guide: nearest(depth, known)
     if name == "delaunay":
         return lambda depth, known, guide: delaunay(depth, known)
     if name == "untrained":
-        layer = fedjax.nnx.Inpaint(1)
-        return lambda depth, known, guide: np.asarray(layer(depth[..., None], known, guide))[..., 0]
+        return untrained
     return functools.partial(complete, network=load_trained(name, weights))
 
 

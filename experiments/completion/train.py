@@ -142,7 +142,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("folder", type=Path, help="pairs of NAME-depth.png and NAME-colour.png")
     parser.add_argument("--network", choices=NETWORKS, default="diffusion")
     parser.add_argument("--out", type=Path, default=Path("out/completion"))
-    parser.add_argument("--minutes", type=positive, default=38.0, help="of CPU time, in all")
+    parser.add_argument("--minutes", type=positive, default=22.0, help="of CPU time, in all")
     parser.add_argument("--learning-rate", type=positive, default=0.006)
     parser.add_argument("--batch", type=int, choices=range(1, 33), default=4, metavar="CROPS")
     parser.add_argument("--seed", type=int, default=0)
