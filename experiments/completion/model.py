@@ -14,7 +14,7 @@ from unet import MULTIPLE
 from weights_file import load_weights
 
 WEIGHTS = Path(__file__).parent / "weights"
-ROUNDS = 4
+ROUNDS = 2
 # A view of a scene: the step along its rows, that along its columns, and the sign of its depth.
 VIEWS = (1, 1, 1), (-1, -1, -1), (1, -1, 1), (-1, 1, -1)
 
@@ -26,7 +26,7 @@ def complete(
     *,
     network: Direct | None = None,
     rounds: int = ROUNDS,
-    views: int = 1,
+    views: int = 2,
 ) -> np.ndarray:
     """The dense map. It keeps the samples, and follows their unit and offset.
 
