@@ -26,6 +26,7 @@ nav:
       - method.md
       - performance.md
       - denoising.md
+      - completion.md
       - architecture.md
   - api.md
 markdown_extensions:
