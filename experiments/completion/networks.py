@@ -1,7 +1,5 @@
 """One round of completion, with and without diffusion. Each round improves the last estimate."""
 
-import os
-
 import jax
 import jax.numpy as jnp
 from attention import Neighbourhood, Plane
@@ -12,11 +10,11 @@ from unet import UNet
 
 import fedjax
 
-OFFSETS = ((1, 0), (0, 1), (1, 1), (1, -1))[: int(os.environ.get("LINKS", 2))]
+OFFSETS = (1, 0), (0, 1)
 FEATURES, EMBEDDING, CHANGES = 20, 3, 6
 # The U-Net's outputs: a pixel's embedding, four controls of the attention, and a factor per change.
 PROPOSAL_OUTPUTS = EMBEDDING + 4 + CHANGES
-WEAKEST, TOLERANCE = 1e-4, float(os.environ.get("TOL", 1e-4))
+WEAKEST, TOLERANCE = 1e-4, 1e-4
 
 
 class Direct(nnx.Module):
@@ -82,7 +80,7 @@ def _evidence(inputs: Inputs, near: Neighbourhood, estimate: Plane) -> tuple[Arr
         _dilated(estimate) - estimate,
         -_dilated(-estimate) - estimate,
     ]
-    slopes = [4 * (_shifted(estimate, offset) - estimate) for offset in OFFSETS[:2]]
+    slopes = [4 * (_shifted(estimate, offset) - estimate) for offset in OFFSETS]
     bend = 4 * (
         sum(_shifted(estimate, o) for o in ((1, 0), (0, 1), (-1, 0), (0, -1))) - 4 * estimate
     )
@@ -91,7 +89,7 @@ def _evidence(inputs: Inputs, near: Neighbourhood, estimate: Plane) -> tuple[Arr
     features = [
         *(_compressed(15 * x) for x in (*changes, *slopes, bend, bilateral, spread)),
         *(4 * grey - 2, 4 * (red - blue), 6 * (green - grey)),
-        *(_edge(inputs.guide, offset) - 0.5 for offset in OFFSETS[:2]),
+        *(_edge(inputs.guide, offset) - 0.5 for offset in OFFSETS),
         *(_colour_gap(inputs.guide, x[:, 1:]) - 1 for x in (inputs.nearest, inputs.linear)),
         mismatch - 1,
         _compressed(30 * (grey - inputs.linear[:, 1:].mean(1))),
