@@ -56,9 +56,10 @@ def conjugate_gradients(
     x, cycles, met = call_with_backend(
         solve, _Outcome(b, scalar, scalar), system, b / size, guess / size, witness
     )
-    # Behind weak links, a gradient's x is rightly huge. The bound on its error vouches for it.
+    # The reported residual is that of all channels together, so bring them back to one scale.
     weight = size / size.max()
     b, scaled = b / size.max(), weight * x
+    # Behind weak links, a gradient's x is rightly huge. The bound on its error vouches for it.
     residual, small = system.judge(
         b, scaled, system.operator(scaled) + b, stopping.tolerance, may_diverge=witness is None
     )
