@@ -82,6 +82,7 @@ def train(options: argparse.Namespace) -> None:
         change, moments = tx.update(gradient, moments, weights)
         return jax.tree.map(lambda w, c: w + rate * c, weights, change), moments, value, estimate
 
+    options.out.mkdir(parents=True, exist_ok=True)
     checkpoint = options.out / f"{options.network}-checkpoint.npz"
     recipe = json.dumps({name: getattr(options, name) for name in RECIPE})
     weights = nnx.to_pure_dict(weights)
@@ -99,8 +100,9 @@ def train(options: argparse.Namespace) -> None:
             pool.give_back(batch, np.asarray(estimate))
             losses.append(float(value))
             state = State(*learned, state.updates + 1, time.process_time() - started)
-        _save(checkpoint, recipe, state)
+        # The checkpoint comes last: a run that it calls finished must have left its weights.
         save_weights(nnx.merge(graph, state.weights), options.out / f"{options.network}.npz")
+        _save(checkpoint, recipe, state)
         print(
             f"{state.seconds / 60:.1f} CPU minutes, {state.updates} updates, "
             f"{state.moments.total_notfinite} skipped, loss {np.nanmean(losses):.4f}",
@@ -110,7 +112,6 @@ def train(options: argparse.Namespace) -> None:
 
 
 def _save(path: Path, recipe: str, state: State) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(".partial.npz")
     np.savez(partial, *jax.tree.leaves(state), recipe=recipe)
     partial.replace(path)

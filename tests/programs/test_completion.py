@@ -1,6 +1,8 @@
 import importlib
+import itertools
 import sys
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import numpy as np
@@ -137,13 +139,14 @@ def test_weights_of_another_format_or_network_are_refused(tmp_path):
 
 
 def test_a_killed_run_resumes_and_its_weights_evaluate(folder, monkeypatch, capsys):
-    def killed(*arguments):
-        raise KeyboardInterrupt
-
+    # On this clock each update takes a second, so the run has three, and saves after each.
+    clock = SimpleNamespace(process_time=itertools.count().__next__)
+    monkeypatch.setattr(program.train, "time", clock)
     out = str(folder / "out")
-    options = [str(folder), "--out", out, "--batch=1", "--minutes=0.05", "--save-every=0.1"]
+    options = [str(folder), "--out", out, "--batch=1", "--minutes=0.05", "--save-every=1"]
+    killed_at_the_last_save = mock.Mock(side_effect=[None, None, KeyboardInterrupt])
     with monkeypatch.context() as patch:
-        patch.setattr(program.train, "save_weights", killed)
+        patch.setattr(program.train, "save_weights", killed_at_the_last_save)
         with pytest.raises(KeyboardInterrupt):
             program.train.main(options)
     with pytest.raises(SystemExit, match="Repeat those options"):
@@ -151,7 +154,7 @@ def test_a_killed_run_resumes_and_its_weights_evaluate(folder, monkeypatch, caps
     program.train.main(options)
     program.evaluate.main([str(folder), "--weights", out, "--methods=diffusion", "--patterns=1%"])
     printed = capsys.readouterr().out
-    assert "Resuming after" in printed
+    assert "Resuming after 2 updates" in printed
     assert " 0 skipped" in printed
     assert "| diffusion |" in printed
     assert "nan" not in printed
