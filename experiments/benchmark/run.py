@@ -14,12 +14,13 @@ from other_filters import other_filters
 from perona_malik import beside_medpy, peers
 from stencil import layouts, sizes
 from tactics import tactics
-from training import training
+from training import mapped, training
 
 
 def main() -> None:
     sections = {
         "training": training,
+        "vmap": mapped,
         "features": features,
         "gradients": gradients,
         "first-calls": first_calls,

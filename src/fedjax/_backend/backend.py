@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import jax
 from jaxtyping import Array
@@ -42,6 +42,10 @@ class Backend(FusionControl):
     ) -> Callable[[State, Index], State]:
         """A loop's body, in a form that lets several threads share each of its kernels."""
         return body
+
+    def under_vmap(self, samples: int) -> Self:
+        """The backend for code that sees one sample, but runs on so many."""
+        return self
 
     def vmap(
         self, function: FlatFunction, in_axes: Sequence[int | None], *operands: Array

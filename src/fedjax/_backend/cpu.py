@@ -6,8 +6,9 @@ in turn. One that gains nothing can go.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +31,8 @@ T = TypeVar("T")
 MIN_VALUES = 1024
 # From this many values, a step is worth sharing between threads.
 THREAD_VALUES = 1 << 16
-# The samples of a batch run in groups of about this many bytes for each array.
-GROUP_BYTES = 1 << 18
+# A batch runs in groups whose operands and results take one to four times this many bytes.
+GROUP_BYTES = 1 << 21
 
 
 def cpu_backend(state: Array) -> Backend:
@@ -48,6 +49,9 @@ class ShardedCpu(Accelerator):
     steps_per_checkpoint: ClassVar[int] = 1
 
     def materialize(self, values: T) -> T:
+        if jax.__version_info__ >= (0, 12):  # From there on, a barrier is enough.
+            return super().materialize(values)
+
         def backward(_: tuple[T], cotangent: T) -> tuple[T]:
             return (_through_empty_loop(cotangent),)
 
@@ -57,7 +61,14 @@ class ShardedCpu(Accelerator):
         # The barrier lasts until XLA has merged common subexpressions, and is gone when it fuses.
         return lax.optimization_barrier(values)
 
+    def broadcast(self, parameter: Array, like: Array) -> Array:
+        # XLA hands a sum to the library YNNPACK, together with the arithmetic that feeds it. That
+        # is ten times as slow as XLA's own kernel and then a plain sum, so keep the two apart.
+        identity = self.custom_vjp(lambda x: x, lambda _, cotangent: (self.materialize(cotangent),))
+        return identity(super().broadcast(parameter, like))
 
+
+@jax.jit  # Traced and batched once for each shape, which halves the time to trace a gradient.
 def _through_empty_loop(values: T) -> T:
     """`values` as the carry of a loop that never runs.
 
@@ -81,18 +92,28 @@ def _through_empty_loop(values: T) -> T:
 class Cpu(ShardedCpu):
     """All tactics, for arrays that lie whole on one CPU device."""
 
+    samples: int = 1  # The size of all `vmap`s around the code that is traced with this backend.
+
+    def under_vmap(self, samples: int) -> Self:
+        return dataclasses.replace(self, samples=self.samples * samples)
+
     def packing(self, plain: GridPacking, reach: int) -> GridPacking:
         return flat_packing(plain, reach) if is_static_shape(plain.shape) else plain
 
     def vmap(
         self, function: FlatFunction, in_axes: Sequence[int | None], *operands: Array
     ) -> list[Array]:
-        batch = operands[0]
-        if not is_static_shape(batch.shape) or batch.nbytes <= GROUP_BYTES:
+        batched = [x for x, axis in zip(operands, in_axes, strict=True) if axis is not None]
+        if not all(is_static_shape(x.shape) for x in batched):
             return super().vmap(function, in_axes, *operands)
-        samples_that_fit = GROUP_BYTES * len(batch) // batch.nbytes
-        # A gradient holds some 25 arrays for each sample of a group, so have eight groups or more.
-        group_size = max(min(samples_that_fit, len(batch) // 8), 1)
+        # Counting every operand gives a backward pass smaller groups than a forward pass. That is
+        # right, as it also holds some 25 temporary arrays for each sample, and not 5.
+        total = sum(x.nbytes for x in batched)
+        if total <= GROUP_BYTES:
+            return super().vmap(function, in_axes, *operands)
+        # An eighth of the batch costs little memory, and a larger group is easier on the threads.
+        groups = max(total / (4 * GROUP_BYTES), min(total / GROUP_BYTES, 8))
+        group_size = math.ceil(len(operands[0]) / round(groups))
         return blocking.vmap_in_groups(function, in_axes, operands, group_size)
 
     def run_pairs(
@@ -126,7 +147,7 @@ class Cpu(ShardedCpu):
             return jax.tree.map(lambda x: one.astype(x.dtype) * x, cotangent), None
 
         def body_with_sort(state: State, k: Index) -> State:
-            size = jax.tree.leaves(state)[0].size
+            size = self.samples * jax.tree.leaves(state)[0].size
             if isinstance(size, int) and size < THREAD_VALUES:
                 return body(state, k)
             state = self.custom_vjp(lambda state, _: state, backward)(state, k)

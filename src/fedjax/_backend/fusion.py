@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import ClassVar, TypeVar, TypeVarTuple, cast
 
 import jax
+import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -35,6 +36,14 @@ class FusionControl:
         neighbours, computing it again is cheaper than reading it.
         """
         return values
+
+    def broadcast(self, parameter: Array, like: Array) -> Array:
+        """`parameter`, such as a time or a contrast, repeated for each pixel of `like`.
+
+        A broadcast transposes to a sum. Made once and shared by all uses, it makes the parameter's
+        gradient one sum over the pixels, where each use would have its own.
+        """
+        return jnp.broadcast_arrays(parameter, like)[0]
 
     def custom_vjp(
         self,

@@ -59,7 +59,10 @@ class Routine:
             return self._batched[in_axes]
 
         def specialized(backend: Backend, *operands: Array) -> list[Array]:
-            return backend.vmap(functools.partial(self.specialized, backend), in_axes, *operands)
+            one_sample = functools.partial(
+                self.specialized, backend.under_vmap(operands[0].shape[0])
+            )
+            return backend.vmap(one_sample, in_axes, *operands)
 
         transpose = self.transpose
         if transpose is not None:

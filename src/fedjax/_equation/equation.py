@@ -6,6 +6,7 @@ from jaxtyping import Array
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import Packing
 from fedjax._core.pytree import pytree, static
+from fedjax._core.types import AnyArray
 from fedjax._equation.offset import Conservation
 from fedjax._equation.operator import Operator
 
@@ -40,6 +41,10 @@ class LinearEquation:
         """The right-hand side, f(u)."""
         return self.operator(u) if self.source is None else self.operator(u) + self.source
 
+    def increment(self, gain: AnyArray, u: Array) -> Array:
+        """gain · f(u), with a VJP that may be quicker than that of the plain product."""
+        return self.operator.times(gain, u) if self.source is None else gain * self.rhs(u)
+
     def scaled(self, time: Array) -> "LinearEquation":
         """u' = time · f(u), which does in unit time what this equation does in `time`.
 
@@ -70,7 +75,9 @@ class NonlinearRhs(Operator):
     time: Array
 
     def __call__(self, v: Array) -> Array:
-        return self.equation.frozen_at(v).scaled(self.time).rhs(v)
+        frozen = self.equation.frozen_at(v)
+        # The operator serves one step only, so its result is cheaper to scale than its weights.
+        return self.time * LinearEquation(frozen.operator.materialize(), frozen.source).rhs(v)
 
 
 @pytree

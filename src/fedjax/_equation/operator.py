@@ -38,6 +38,10 @@ class Operator:
         """This operator with its arrays written to memory, so that no step computes them again."""
         return self
 
+    def times(self, gain: AnyArray, v: Array) -> Array:
+        """gain · A v, for one of a scheme's coefficients. Those have no derivative."""
+        return gain * self(v)
+
     def scaled(self, factor: Array) -> "Operator":
         """factor · A, where `factor` broadcasts against the state and commutes with A."""
         return RowScaled(self, factor)

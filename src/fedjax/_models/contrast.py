@@ -40,8 +40,7 @@ def terms_over_contrast(
     image = grid.materialize(image)
 
     if image.shape[grid.channel_axis] == grid.layout.channels:
-        # Broadcast once, so that the gradient of λ is one sum over the pixels, not one per slope.
-        scale, _ = jnp.broadcast_arrays(scale, image)
+        scale = grid.packing.backend.broadcast(scale, image)
         if coupled:
             return image_grid.sum_over_channels(terms, image, scale)
         return terms(image_grid, image, scale)

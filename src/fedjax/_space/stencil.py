@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import GridPacking, opposite
@@ -69,6 +69,18 @@ class Stencil(Operator):
         # With a checkpoint, autodiff's only residual is v, not its difference to each neighbour.
         return jax.checkpoint(_apply, prevent_cse=False)(self, v)
 
+    def times(self, gain: AnyArray, v: Array) -> Array:
+        def backward(primals: tuple[Stencil, AnyArray, Array], cotangent: Array) -> PyTree:
+            # Autodiff would write gain · cotangent to memory, for the stencil to read. Scaling the
+            # results instead costs no kernel of its own.
+            stencil, gain, v = primals
+            stencil_bar, v_bar = jax.tree.map(
+                lambda x: gain * x, _apply_vjp((stencil, v), cotangent)
+            )
+            return stencil_bar, None, v_bar
+
+        return self.packing.backend.custom_vjp(Operator.times, backward)(self, gain, v)
+
     @property
     def links(self) -> Iterator[tuple[Offset, Array]]:
         """Each offset with its weights."""
@@ -91,9 +103,7 @@ class Stencil(Operator):
         """factor · A, folded into the weights and the decay, so that no step pays for it."""
         leaf_shapes = {leaf.shape for leaf in jax.tree.leaves(self)}
         if len(leaf_shapes) == 1:
-            # A broadcast transposes to a sum. Shared, it makes the factor's gradient one sum over
-            # the pixels, where each leaf would have its own.
-            factor = jnp.broadcast_arrays(factor, self.weights[0])[0]
+            factor = self.packing.backend.broadcast(factor, self.weights[0])
         return jax.tree.map(lambda leaf: factor * leaf, self)
 
     def damped(self, rate: AnyArray) -> "Stencil":
@@ -138,6 +148,8 @@ class Stencil(Operator):
         return sum_of(terms)
 
 
+# Both are under `jax.jit` so that they are traced once, however many steps use them.
+@jax.jit
 def _apply(stencil: Stencil, v: Array) -> Array:
     """A v. Each offset o, with its weights w, adds two terms at the pixel p:
 
@@ -156,6 +168,7 @@ def _apply(stencil: Stencil, v: Array) -> Array:
     return packing.clear_margins(sum_of(terms))
 
 
+@jax.jit
 def _apply_vjp(primals: tuple[Stencil, Array], cotangent: Array) -> tuple[Stencil, Array]:
     """The cotangents of the stencil and of v, given the cotangent c of A v.
 
@@ -168,6 +181,7 @@ def _apply_vjp(primals: tuple[Stencil, Array], cotangent: Array) -> tuple[Stenci
     """
     stencil, v = primals
     packing = stencil.packing
+    cotangent = packing.backend.materialize(cotangent)  # Each kernel below reads its neighbours.
 
     def weight_cotangent(offset: Offset) -> Array:
         own_v, own_c = packing.backend.prevent_cse((v, cotangent))

@@ -45,7 +45,7 @@ class Residuals(NamedTuple):
     At most one field is set.
 
     Attributes:
-        checkpoints: With several cycles, the state at the start of each segment of cycles.
+        checkpoints: With several cycles, the states between their segments; see `checkpoint.py`.
         last: With one cycle that runs backwards, its last two iterates.
     """
 
@@ -131,9 +131,8 @@ def _residuals_like(u: Array, run: Run) -> Residuals:
     """Which residuals the gradient stores, as arrays of their shapes."""
     plan = run.plan
     if plan.cycles > 1:
-        return Residuals(
-            checkpoints=jnp.zeros_like(u, shape=(segment_count(plan.cycles), *u.shape))
-        )
+        between_segments = segment_count(plan.cycles) - 1
+        return Residuals(checkpoints=jnp.zeros_like(u, shape=(between_segments, *u.shape)))
     return Residuals(last=Pair(u, u)) if plan.schemes.is_reversed else Residuals()
 
 
@@ -151,8 +150,14 @@ def _forward_with_residuals(backend: Backend, u: Array, run: Run) -> tuple[Array
         return cycles.leave(u), Residuals(last=jax.tree.map(cycles.unpack, last))
 
     segment = by_segments(cycles.run, run.plan.cycles)
-    numbers = jnp.arange(segment_count(run.plan.cycles))
-    u, checkpoints = lax.scan(lambda u, n: (segment(u, n), cycles.unpack(u)), u, numbers)
+
+    def run_and_save(carry: tuple[Array, Array], number: Index) -> tuple[Array, Array]:
+        u, checkpoints = carry
+        u = segment(u, number)
+        # No segment starts from the last one's result, so that has no place, and is dropped.
+        return u, checkpoints.at[number].set(cycles.unpack(u), mode="drop")
+
+    u, checkpoints = repeat(run_and_save, (u, wanted.checkpoints), segment_count(run.plan.cycles))
     return cycles.leave(u), Residuals(checkpoints=checkpoints)
 
 
@@ -175,13 +180,15 @@ def _recompute_cycles(cycles: _Cycles, u: Array, residuals: Residuals) -> Array:
         return cycles.run_for_gradient(u, 0, last)
 
     segment = by_segments(cycles.run_for_gradient, plan.cycles)
+    first = lax.stop_gradient(cycles.unpack(u))  # The first segment needs no checkpoint.
 
     @checkpointed
     def segment_from_checkpoint(u: Array, number: Index) -> Array:
-        saved = backend.materialize(lax.dynamic_index_in_dim(checkpoints, number, keepdims=False))
+        later = lax.dynamic_index_in_dim(checkpoints, jnp.maximum(number - 1, 0), keepdims=False)
+        saved = backend.materialize(jnp.where(number == 0, first, later))
         return segment(_with_saved_value(u, cycles.pack(saved)), number)
 
-    return repeat(segment_from_checkpoint, u, len(checkpoints))
+    return repeat(segment_from_checkpoint, u, segment_count(plan.cycles))
 
 
 @jax.custom_vjp

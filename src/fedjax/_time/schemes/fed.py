@@ -52,7 +52,7 @@ class Fed(Scheme[LinearEquation, Array]):
         return equation, u
 
     def step(self, backend: Backend, equation: LinearEquation, u: Array, k: Index) -> Array:
-        return backend.materialize(u + self.gain[k] * equation.rhs(u))
+        return backend.materialize(u + equation.increment(self.gain[k], u))
 
     @property
     def is_reversed(self) -> bool:
