@@ -36,7 +36,7 @@ def tactics() -> None:
             "prevent_cse",
             Backend.prevent_cse,
         ),
-        "Sums apart": ("the layer's gradient", cpu.ShardedCpu, "broadcast", Backend.broadcast),
+        "Sums apart": ("the layer's gradient", cpu.ShardedCpu, "before_sum", Backend.before_sum),
         "Groups of samples": ("the layer's gradient", cpu.Cpu, "vmap", Backend.vmap),
         "Packing": ("a 512² cycle", cpu.Cpu, "packing", Backend.packing),
         "Two steps per iteration": ("a 512² cycle", Accelerator, "run_loop", Backend.run_loop),

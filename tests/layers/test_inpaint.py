@@ -156,3 +156,9 @@ def test_transformations_and_export():
 def test_a_masked_array_marks_the_gaps():
     layer = fedjax.nnx.Inpaint(2)
     assert_close(layer(np.ma.masked_invalid(HOLED), KNOWN, GUIDE), layer(X, KNOWN, GUIDE), 0)
+
+
+def test_a_photograph_of_integers_as_the_guide_gets_a_warning():
+    x, guide = random(6, 7, 1), np.uint8(255 * random(6, 7, 3))
+    with pytest.warns(UserWarning, match="Divide a photograph by its peak"):
+        fedjax.nnx.Inpaint(1)(x, x > 0.5, guide=guide)

@@ -61,10 +61,13 @@ class ShardedCpu(Accelerator):
         # The barrier lasts until XLA has merged common subexpressions, and is gone when it fuses.
         return lax.optimization_barrier(values)
 
-    def broadcast(self, parameter: Array, like: Array) -> Array:
+    def before_sum(self, values: T) -> T:
         # XLA hands a sum to the library YNNPACK, together with the arithmetic that feeds it. That
-        # is ten times as slow as XLA's own kernel and then a plain sum, so keep the two apart.
-        identity = self.custom_vjp(lambda x: x, lambda _, cotangent: (self.materialize(cotangent),))
+        # is up to ten times as slow as XLA's own kernel and then a plain sum, so keep them apart.
+        return self.materialize(values)
+
+    def broadcast(self, parameter: Array, like: Array) -> Array:
+        identity = self.custom_vjp(lambda x: x, lambda _, cotangent: (self.before_sum(cotangent),))
         return identity(super().broadcast(parameter, like))
 
 
@@ -95,7 +98,8 @@ class Cpu(ShardedCpu):
     samples: int = 1  # The size of all `vmap`s around the code that is traced with this backend.
 
     def under_vmap(self, samples: int) -> Self:
-        return dataclasses.replace(self, samples=self.samples * samples)
+        count = samples if isinstance(samples, int) else 1  # A symbolic size may well be 1.
+        return dataclasses.replace(self, samples=self.samples * count)
 
     def packing(self, plain: GridPacking, reach: int) -> GridPacking:
         return flat_packing(plain, reach) if is_static_shape(plain.shape) else plain

@@ -37,6 +37,10 @@ class FusionControl:
         """
         return values
 
+    def before_sum(self, values: T) -> T:
+        """`values`, which are about to be summed. An accelerator sums them as it computes them."""
+        return values
+
     def broadcast(self, parameter: Array, like: Array) -> Array:
         """`parameter`, such as a time or a contrast, repeated for each pixel of `like`.
 

@@ -43,7 +43,7 @@ class LinearEquation:
 
     def increment(self, gain: AnyArray, u: Array) -> Array:
         """gain · f(u), with a VJP that may be quicker than that of the plain product."""
-        return self.operator.times(gain, u) if self.source is None else gain * self.rhs(u)
+        return self.operator.times(gain, u) if self.source is None else self.rhs(u) * gain
 
     def scaled(self, time: Array) -> "LinearEquation":
         """u' = time · f(u), which does in unit time what this equation does in `time`.

@@ -40,7 +40,7 @@ class Operator:
 
     def times(self, gain: AnyArray, v: Array) -> Array:
         """gain · A v, for one of a scheme's coefficients. Those have no derivative."""
-        return gain * self(v)
+        return self(v) * gain
 
     def scaled(self, factor: Array) -> "Operator":
         """factor · A, where `factor` broadcasts against the state and commutes with A."""

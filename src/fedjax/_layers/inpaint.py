@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Collection
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
@@ -31,6 +32,11 @@ DEFAULT_TOLERANCE = 1e-6
 WEAKEST_LINK = 1e-4
 _STEPS, _MAX_CYCLES = 20, 10_000
 _ADVICE = "The samples, the guide and a tensor's eigenvalues must be finite and in range."
+_INTEGER_GUIDE = (
+    "The default model is made for a guide in [0, 1], so in this guide of integers it takes every "
+    "change for an edge. Divide a photograph by its peak, as in guide / 255, or convert labels to "
+    "floats."
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -77,6 +83,8 @@ class InpaintCore(GridCore):
         # So without a guide, it reads the samples as diffusivity 1 fills them in.
         guide = call.guide
         model = self.diffusivity.initial_model if call.diffusivity is None else call.diffusivity
+        if model is DEFAULT_MODEL and getattr(guide, "dtype", None) in (np.uint8, np.uint16):
+            checks.warn(_INTEGER_GUIDE)
         if guide is None and _reads_image(model):
             homogeneous = with_guide(None)
             guide = _scaled_to_unit_range(self.solve(homogeneous), homogeneous)

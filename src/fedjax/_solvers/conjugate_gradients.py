@@ -14,13 +14,12 @@ multiplies it by a polynomial R(M⁻¹B), with R(0) = 1 and positive roots, so R
 Once w has fallen to a tenth, R(λ) is well below 1, and hence 1 / λ is about |R'(0)| at most. That
 number is the *amplification*. A tenth is soon reached, so the witness costs a fraction of the solve
 for x, which then runs until amplification · z is small. We test that at each pixel, where it is an
-estimate and no proof.
+estimate and no proof. The amplification belongs to B alone, so a gradient's solve can reuse it.
 """
 
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -37,25 +36,42 @@ _WITNESS_GOAL = 0.1
 _ERROR_GOAL = 1e-3
 
 
+class Witness(NamedTuple):
+    """Both arrays have the channels on their first axis.
+
+    Attributes:
+        start: The vector w, shaped like b.
+        amplification: A number for each channel: what the witness has shown, or 0 until it has run.
+    """
+
+    start: Array
+    amplification: Array
+
+
 def conjugate_gradients(
-    system: JacobiSystem, b: Array, guess: Array, stopping: Stopping, witness: Array | None
-) -> Solution:
+    system: JacobiSystem, b: Array, guess: Array, stopping: Stopping, witness: Witness | None
+) -> tuple[Solution, Witness | None]:
     """Solve B x = b. It cannot be differentiated; `implicit.py` adds that.
 
-    With a `witness`, the first axis counts channels, each of which is a system of its own.
+    With a `witness`, the first axis counts channels, each of which is a system of its own. The
+    witness comes back with its amplification, for the next solve with the same B.
     """
     # Solving for b / max|b| keeps the squares within range. For b = 0, all starts at its solution.
     axes = None if witness is None else tuple(range(1, b.ndim))
     size = jnp.max(jnp.abs(b), axes, keepdims=True)
-    guess, witness = jax.tree.map(
-        lambda x: jnp.where(size > 0, x, jnp.zeros_like(b)), (guess, witness)
-    )
+    guess, scalar = jnp.where(size > 0, guess, jnp.zeros_like(b)), jnp.zeros_like(b, shape=())
+    to_run = None
+    if witness is not None:  # A start of zero costs one iteration, and shows nothing.
+        is_needed = (size > 0) & (witness.amplification.reshape(size.shape) == 0)
+        to_run = witness._replace(start=jnp.where(is_needed, witness.start, 0))
     size = jnp.where(size == 0, 1, size)
-    scalar = jnp.zeros_like(b, shape=())
     solve = functools.partial(_solve, stopping=stopping)
-    x, cycles, met = call_with_backend(
-        solve, _Outcome(b, scalar, scalar), system, b / size, guess / size, witness
+    like = _Outcome(b, scalar, scalar, scalar if witness is None else witness.amplification)
+    x, cycles, met, amplification = call_with_backend(
+        solve, like, system, b / size, guess / size, to_run
     )
+    if witness is not None:
+        witness = witness._replace(amplification=jnp.where(met > 0, amplification, 0))
     # The reported residual is that of all channels together, so bring them back to one scale.
     weight = size / size.max()
     b, scaled = b / size.max(), weight * x
@@ -63,15 +79,16 @@ def conjugate_gradients(
     residual, small = system.judge(
         b, scaled, system.operator(scaled) + b, stopping.tolerance, may_diverge=witness is None
     )
-    return Solution(x * size, residual, small & (met > 0), cycles.astype(jnp.int32))
+    return Solution(x * size, residual, small & (met > 0), cycles.astype(jnp.int32)), witness
 
 
 class _Outcome(NamedTuple):
-    """All three are floating, like the arrays that stand for their types."""
+    """All are floating, like the arrays that stand for their types."""
 
     x: Array
     cycles: Array
     met: Array
+    amplification: Array
 
 
 class _State(NamedTuple):
@@ -102,30 +119,32 @@ def _solve(
     system: JacobiSystem,
     b: Array,
     guess: Array,
-    witness: Array | None,
+    witness: Witness | None,
     *,
     stopping: Stopping,
 ) -> _Outcome:
     packed = system.for_backend(backend, stopping.steps)
-    b, guess, witness = jax.tree.map(packed.packing.pack, (b, guess, witness))
+    b, guess = packed.packing.pack(b), packed.packing.pack(guess)
     zero = jnp.zeros_like(b, shape=())
     if witness is None:
         end = _iterate(
             backend, packed, b, guess, zero, _Goal(stopping.tolerance), stopping.max_cycles
         )
-        return _Outcome(packed.packing.unpack(end.x), end.cycles, end.met.astype(b.dtype))
+        return _Outcome(packed.packing.unpack(end.x), end.cycles, end.met.astype(b.dtype), zero)
+
+    w = packed.packing.pack(witness.start)
 
     # First the witness, and then x. As two turns of a loop, they share their compiled code.
-    def solve_in_turn(carry: tuple[_Outcome, Array], turn: Index) -> tuple[_Outcome, Array]:
-        last, amplification = carry
+    def solve_in_turn(last: _Outcome, turn: Index) -> _Outcome:
         is_witness = jnp.asarray(turn == 0)
-        rhs, start = jnp.where(is_witness, 0, b), jnp.where(is_witness, witness, guess)
-        goal = _Goal(stopping.tolerance, is_witness, amplification)
+        rhs, start = jnp.where(is_witness, 0, b), jnp.where(is_witness, w, guess)
+        known = jnp.expand_dims(last.amplification, range(1, b.ndim))
+        goal = _Goal(stopping.tolerance, is_witness, known)
         end = _iterate(backend, packed, rhs, start, last.cycles, goal, stopping.max_cycles)
-        return _Outcome(end.x, end.cycles, last.met * end.met.astype(b.dtype)), end.slope
+        amplification = jnp.where(is_witness & (known == 0), end.slope, known).ravel()
+        return _Outcome(end.x, end.cycles, last.met * end.met.astype(b.dtype), amplification)
 
-    first = _Outcome(guess, zero, zero + 1), 0 * _sum_per_channel(b)
-    outcome, _ = repeat(solve_in_turn, first, 2)
+    outcome = repeat(solve_in_turn, _Outcome(guess, zero, zero + 1, witness.amplification), 2)
     return outcome._replace(x=packed.packing.unpack(outcome.x))
 
 
@@ -139,7 +158,13 @@ def _iterate(
     max_cycles: int,
 ) -> _State:
     """Iterate from `start` until `goal` is met, or the count `cycles` reaches `max_cycles`."""
-    total = jnp.sum if goal.amplification is None else _sum_per_channel
+
+    def total(x: Array) -> Array:
+        """The sum over each independent system."""
+        if goal.amplification is None:
+            return backend.before_sum(x).sum()
+        return backend.before_sum(x).sum(range(1, x.ndim), keepdims=True)
+
     eps = jnp.finfo(b.dtype).eps
     residual_goal = goal.tolerance**2 * total(b * b)
 
@@ -156,7 +181,7 @@ def _iterate(
         root_mean_square = jnp.sqrt(total(x * x) * len(x) / jnp.asarray(x.size, x.dtype))
         allowed = jnp.where(goal.is_witness, _WITNESS_GOAL, _ERROR_GOAL * root_mean_square)
         # A sum of the excess is several times as fast as a maximum.
-        return jnp.maximum(jnp.abs(error) - allowed, 0).sum() == 0
+        return total(jnp.maximum(jnp.abs(error) - allowed, 0)).sum() == 0
 
     def confirmed(first: _State, last: _State) -> _State:
         """`last`, which has met the goal only if the rounding since `first` cannot have faked that.
@@ -215,10 +240,6 @@ def _iterate(
     first = restart(start, 0 * residual_goal, cycles), jnp.full_like(cycles, eps)
     end, _ = lax.while_loop(lambda carry: unfinished(carry[0]), run_until_stale, first)
     return end
-
-
-def _sum_per_channel(x: Array) -> Array:
-    return jnp.sum(x, tuple(range(1, x.ndim)), keepdims=True)
 
 
 def _ratio(a: Array, b: Array) -> Array:

@@ -17,7 +17,7 @@ from fedjax._backend.sharding import match_varying_axes
 from fedjax._core.arrays import norm
 from fedjax._equation import guards
 from fedjax._equation.equation import LinearEquation
-from fedjax._solvers.conjugate_gradients import conjugate_gradients
+from fedjax._solvers.conjugate_gradients import Witness, conjugate_gradients
 from fedjax._solvers.convergence import Solution, Stopping
 from fedjax._solvers.jacobi import JacobiSystem
 
@@ -31,30 +31,25 @@ _GRADIENT_FAILED = (
 
 
 def solve_linear(
-    system: JacobiSystem, b: Array, guess: Array, stopping: Stopping, witness: Array | None = None
+    system: JacobiSystem, b: Array, guess: Array, stopping: Stopping, witness: Witness | None = None
 ) -> Solution:
     """Solve B x = b. `conjugate_gradients.py` explains the witness."""
     system, b, witness = match_varying_axes((system, b, witness))
-    constant_system, witness = lax.stop_gradient((system, witness))
-
-    def solve(_: LinearMap, guess: Array) -> tuple[Array, list[Array]]:
-        b_value = lax.stop_gradient(b)
-        x, *report = conjugate_gradients(constant_system, b_value, guess, stopping, witness)
-        return x, [part.astype(x.dtype) for part in report]  # `custom_root` needs floats.
+    constant_system, constant_b, guess, witness = lax.stop_gradient((system, b, guess, witness))
+    root, witness = conjugate_gradients(constant_system, constant_b, guess, stopping, witness)
 
     def solve_jacobian(_: LinearMap, rhs: Array) -> Array:
         zero = jnp.zeros_like(rhs)
-        solution = conjugate_gradients(constant_system, -rhs, zero, stopping, witness)  # It is −B.
+        # The Jacobian is −B.
+        solution = conjugate_gradients(constant_system, -rhs, zero, stopping, witness)[0]
         return guards.guard(solution.value, solution.converged, _GRADIENT_FAILED)
 
     def tangent_solve(jacobian: LinearMap, rhs: Array) -> Array:
         return lax.custom_linear_solve(jacobian, rhs, solve_jacobian, symmetric=True)
 
     residual_of = LinearEquation(system.operator, b).rhs
-    x, (residual, converged, cycles) = lax.custom_root(
-        residual_of, lax.stop_gradient(guess), solve, tangent_solve, has_aux=True
-    )
-    return Solution(x, residual, converged > 0, cycles.astype(jnp.int32))
+    value = lax.custom_root(residual_of, root.value, lambda _, x: x, tangent_solve)
+    return root._replace(value=value)
 
 
 def solve_nonlinear(

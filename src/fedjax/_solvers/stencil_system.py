@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from fedjax._solvers.conjugate_gradients import Witness
 from fedjax._solvers.convergence import Solution, Stopping
 from fedjax._solvers.implicit import solve_linear
 from fedjax._solvers.jacobi import JacobiSystem
@@ -36,7 +37,7 @@ def solve_stencil(
     sources = ~free if samples.fidelity is None else ~free | (samples.fidelity != 0)
     solved = free & reached(lax.stop_gradient(stencil), sources)
     system, b = system_for(stencil, solved, samples, MultigridSystem)
-    witness = jnp.where(solved, _witness(b), 0)
+    witness = Witness(jnp.where(solved, _slow_modes(b), 0), jnp.zeros(b.shape[0], b.dtype))
     solution = solve_linear(system, b, jnp.where(solved, guess, 0), stopping, witness)
     return solution._replace(value=jnp.where(solved, solution.value, jnp.where(free, guess, 0)))
 
@@ -62,15 +63,19 @@ def system_for(
     return kind(operator, jnp.where(linked, degree, 1), radius=2.0), b
 
 
-def _witness(like: Array) -> Array:
+def _slow_modes(like: Array) -> Array:
     """Values near 1 with no symmetry at any scale, so that they hold every slow mode.
 
-    They are a long wave along each axis, and noise. The constants are arbitrary.
+    They are a long triangle wave along each axis, and noise from a hash of the pixel's position.
+    The constants are arbitrary. Sines would serve as well, but cost as much as three iterations.
     """
-    waves, noise = jnp.zeros_like(like), jnp.zeros_like(like)
+    waves, code = jnp.zeros_like(like), jnp.zeros_like(like, jnp.uint32)
     for axis in range(1, like.ndim):
-        place = lax.broadcasted_iota(like.dtype, like.shape, axis)
-        size = jnp.asarray(like.shape[axis], like.dtype)
-        waves += jnp.cos(axis + (3 + 1.7 * axis) * place / size)
-        noise = jnp.sin(43.7 * noise + place * (1.3 + jnp.sin(place)))
+        place = lax.broadcasted_iota(jnp.uint32, like.shape, axis)
+        share = place.astype(like.dtype) / jnp.asarray(like.shape[axis], like.dtype)
+        phase = 0.16 * axis + (0.48 + 0.27 * axis) * share
+        waves += 1 - 4 * jnp.abs(phase - jnp.round(phase))
+        code = (code + place + 1) * 0x2C1B3C6D
+        code = (code ^ (code >> 15)) * 0x297A2D39
+    noise = (code >> 16).astype(like.dtype) / 2**15 - 1
     return 1 + waves / (2 * (like.ndim - 1)) + noise / 4

@@ -149,6 +149,7 @@ def _forward_with_residuals(backend: Backend, u: Array, run: Run) -> tuple[Array
         u, last = scheme.sweep(backend, cycles.equation_at(u), u, padding)
         return cycles.leave(u), Residuals(last=jax.tree.map(cycles.unpack, last))
 
+    assert wanted.checkpoints is not None
     segment = by_segments(cycles.run, run.plan.cycles)
 
     def run_and_save(carry: tuple[Array, Array], number: Index) -> tuple[Array, Array]:
