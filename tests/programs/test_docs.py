@@ -10,6 +10,7 @@ from helpers import ROOT
 
 import fedjax
 from fedjax._models.adaptive import Adaptive
+from fedjax._time.methods import METHODS
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
@@ -40,6 +41,16 @@ def test_a_public_name_is_documented_and_its_example_holds(name):
 
 def test_the_example_of_a_new_built_in_model_holds():
     assert not failed_examples(Adaptive)
+
+
+def test_the_example_of_a_new_scheme_takes_explicit_steps(monkeypatch):
+    names = {}
+    exec(BLOCK.search((ROOT / "docs/architecture.md").read_text("utf-8"))[1], names)
+    monkeypatch.setitem(METHODS, "euler", names["euler_cycles"])
+    u = expected = np.random.default_rng(0).random(40)
+    for _ in range(6):
+        expected = expected + 0.5 * np.diff(np.pad(expected, 1, "edge"), 2)
+    np.testing.assert_allclose(fedjax.diffuse(u, 3, cycles=2, method="euler"), expected, atol=1e-6)
 
 
 def failed_examples(documented):

@@ -37,10 +37,13 @@ def inpaint(
 ) -> Array | Solution:
     """Keep the `known` pixels, and solve div(g ∇u) = 0 at the others.
 
-    Fast Jacobi cycles on a hierarchy of grids run until the residual meets `tolerance`, and the
-    result is also within 1e-3 of the data's range. A gradient costs one more solve, and stores no
-    iterate. A region that no known pixel reaches has no unique steady state, and gets an arbitrary
-    smooth one.
+    Fast Jacobi cycles on a hierarchy of grids run until the residual meets `tolerance`, and a
+    cautious estimate of each pixel's error is within 1e-3 of the data's range. A gradient costs one
+    more solve, and stores no iterate. A region that no known pixel reaches has no unique steady
+    state, and gets an arbitrary smooth one.
+
+    A model that reads the result makes the equation nonlinear, and its cycles then run on the one
+    grid. Its gradient's solve aims at `tolerance`, and is refused only beyond √tolerance.
 
     Args:
         u: One signal, image or volume. Unknown pixels are never read, and may hold NaN. The
@@ -60,7 +63,7 @@ def inpaint(
         steps: The number of steps in a cycle on the coarsest grid. Finer grids take up to six.
         tolerance: The goal for the relative residual. By default it is 1e-6, or 1e-4 when the
             model reads the result.
-        max_cycles: When to give up.
+        max_cycles: When to give up. The cycles spent on estimating the error count too.
         full_output: Whether to return a `Solution`, converged or not.
 
     Returns:

@@ -95,7 +95,9 @@ def _through_empty_loop(values: T) -> T:
 class Cpu(ShardedCpu):
     """All tactics, for arrays that lie whole on one CPU device."""
 
-    samples: int = 1  # The size of all `vmap`s around the code that is traced with this backend.
+    # The size of all `vmap`s around the code that is traced with this backend. It counts the whole
+    # batch, not one group: a batch that is cut into groups is always large enough for threads.
+    samples: int = 1
 
     def under_vmap(self, samples: int) -> Self:
         count = samples if isinstance(samples, int) else 1  # A symbolic size may well be 1.
@@ -115,7 +117,8 @@ class Cpu(ShardedCpu):
         total = sum(x.nbytes for x in batched)
         if total <= GROUP_BYTES:
             return super().vmap(function, in_axes, *operands)
-        # An eighth of the batch costs little memory, and a larger group is easier on the threads.
+        # Groups have 2 MiB until there are eight, and then grow up to 8 MiB: an eighth of the batch
+        # costs little memory, and a larger group is easier on the threads.
         groups = max(total / (4 * GROUP_BYTES), min(total / GROUP_BYTES, 8))
         group_size = math.ceil(len(operands[0]) / round(groups))
         return blocking.vmap_in_groups(function, in_axes, operands, group_size)

@@ -35,7 +35,9 @@ class Adaptive(GridModel, Model):
     4. Write `evaluate`; `GridModel.evaluate` says what it may do with the image. For |∇u|² / λ²,
        call `terms_over_contrast`.
     5. Override `radius` if the diffusivity can exceed 1, is a tensor, or lies on diagonal links.
-    6. Export the class from `fedjax`, and add it to tests/reference.py and tests/cases.py.
+    6. Override `reads_only_differences` if a constant added to the image changes nothing.
+    7. Export the class from `fedjax`, and list it in docs/api.md and in this package's docstring.
+       Add it to tests/reference.py and tests/cases.py.
 
     A positive number needs nothing more to be learnable. A `Diffusion` layer learns a field named
     `contrast` by default, once for each feature. It learns any other that `learn=` names as one

@@ -11,10 +11,11 @@ since the mode that is slowest may be just the one that it has not noticed.
 **The witness** tells it. That is a start w of size about 1, which holds every slow mode, for the
 system B w = 0. As the solution is zero, w is its own error, and can be watched. The iteration
 multiplies it by a polynomial R(M⁻¹B), with R(0) = 1 and positive roots, so R(λ) ≥ 1 − λ |R'(0)|.
-Once w has fallen to a tenth, R(λ) is well below 1, and hence 1 / λ is about |R'(0)| at most. That
-number is the *amplification*. A tenth is soon reached, so the witness costs a fraction of the solve
-for x, which then runs until amplification · z is small. We test that at each pixel, where it is an
-estimate and no proof. The amplification belongs to B alone, so a gradient's solve can reuse it.
+Once w has fallen to a tenth, so has its slowest mode, roughly. Then 0.1 ≥ 1 − λ |R'(0)|, and hence
+1 / λ ≤ 1.1 |R'(0)|. We call |R'(0)| the *amplification*. A tenth is soon reached, so the witness
+costs a fraction of the solve for x, which then runs until amplification · z is small. We test that
+at each pixel, where it is an estimate and no proof. The amplification belongs to B alone, so a
+gradient's solve can reuse it.
 """
 
 import functools
@@ -32,7 +33,8 @@ from fedjax._solvers.convergence import Solution, Stopping
 from fedjax._solvers.jacobi import JacobiSystem, PackedSystem
 
 _WITNESS_GOAL = 0.1
-# The goal for the largest error, over the root mean square of x, which is below the data's range.
+# The goal for the largest error, over the root mean square of x. For a steady state, that is below
+# the data's range. In a gradient's solve, x is the adjoint.
 _ERROR_GOAL = 1e-3
 
 
@@ -75,7 +77,7 @@ def conjugate_gradients(
     # The reported residual is that of all channels together, so bring them back to one scale.
     weight = size / size.max()
     b, scaled = b / size.max(), weight * x
-    # Behind weak links, a gradient's x is rightly huge. The bound on its error vouches for it.
+    # Behind weak links, a gradient's x is rightly huge. The test of its error vouches for it.
     residual, small = system.judge(
         b, scaled, system.operator(scaled) + b, stopping.tolerance, may_diverge=witness is None
     )
@@ -99,7 +101,8 @@ class _State(NamedTuple):
     direction: Array
     energy: Array  # ⟨r, z⟩ of the last iteration.
     squared_residual: Array
-    # What `x` and `direction` would be for an eigenvalue near 0, and z = 1. The first is |R'(0)|.
+    # A mode with eigenvalue λ and first z = 1 has x = (1 − R(λ)) / λ, which tends to |R'(0)| as λ
+    # falls to 0. Its z then stays 1. So the updates of `x` and `direction`, with z = 1, give these.
     slope: Array
     slope_direction: Array
     cycles: Array
@@ -186,8 +189,9 @@ def _iterate(
     def confirmed(first: _State, last: _State) -> _State:
         """`last`, which has met the goal only if the rounding since `first` cannot have faked that.
 
-        Moving x rounds the updated residual by about ε times the move, and that is amplified too.
-        So behind very weak links, a further run from a fresh residual must leave x nearly as it is.
+        Moving x rounds the updated residual by a few ε times the move (we take 4), and that is
+        amplified too. So behind very weak links, a further run from a fresh residual must leave x
+        nearly as it is.
         """
         if goal.amplification is None:
             return last

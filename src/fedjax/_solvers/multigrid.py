@@ -29,7 +29,7 @@ _SHORT_CYCLE = 6
 
 @pytree
 class MultigridSystem(JacobiSystem):
-    """A system whose operator is a `Stencil` with a decay, in the axes (channel, *spatial)."""
+    """A system whose operator is a `Stencil` less a diagonal, in the axes (channel, *spatial)."""
 
     operator: Stencil
 

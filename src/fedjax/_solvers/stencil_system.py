@@ -1,4 +1,4 @@
-"""The linear system of a steady state, for one stencil and one sample of a batch.
+"""The linear system of a steady state, for one stencil and one image.
 
 Let F = diag(free) and C = diag(fidelity). The unknown x is zero where a pixel is not free, and the
 fixed pixels hold (1 − F) data. The steady state A v = C (v − data) is then

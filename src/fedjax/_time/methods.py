@@ -1,8 +1,8 @@
 """The registry of the time schemes that `method=` can name.
 
 To add one, write a file in `schemes/` with a `Scheme` and a `CyclePlanner`, and add its name to
-both `Method` and `METHODS` below. Every function and layer then takes it. Describe it under
-`method` in the docstring of `diffuse`.
+both `Method` and `METHODS` below. Every function and layer then takes it. docs/architecture.md has
+a whole example, and lists the docstring and the tests that go with a scheme.
 """
 
 from collections.abc import Callable

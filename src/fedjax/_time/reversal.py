@@ -9,7 +9,8 @@ The cycle is that of `recurrence.py`, with f(p) = A p + source, and its result i
     p[k−1] = p[k] + (p[k] − p[k+1]) / m[k] + gain[k] / m[k] · f(p[k])                         (2)
 
 So the last two iterates give all the others. This is safe where undoing a diffusion is not, because
-the momentum keeps every frequency oscillating: none has decayed below the rounding error.
+the momentum keeps every frequency oscillating. Its amplitude falls at most as a power of k, not
+exponentially, so none decays below the rounding error.
 
 **The adjoint.** Let ȳ be the cotangent of y, and λ[k] that of p[k]. Transposing (1) gives
 

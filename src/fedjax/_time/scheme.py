@@ -25,8 +25,10 @@ class Scheme(Generic[Constants, State]):
 
     A subclass is a `@pytree` whose fields are its coefficients: single numbers, or *columns* with
     one entry for each step. It writes `start` and `step`, and gets loops, batches, sharding and a
-    checkpointed gradient from here. Two rules bind it:
+    checkpointed gradient from here. Three rules bind it:
 
+    - **A step applies A once.** A backend that cuts an image into strips counts on that when it
+      sizes their halos. A method with several stages makes each of them a step.
     - **Time runs from 0 to 1.** The equation arrives multiplied by the user's time. So the
       coefficients of a cycle cover a `share` of 1, and a traced time changes none of them.
     - **Zero coefficients do nothing** in the steps at the start of a cycle. `Plan` pads shorter
