@@ -11,6 +11,7 @@ from helpers import assert_close, assert_finite
 from layer_cases import NNX, functional, randomised
 
 import fedjax
+from fedjax._core.pytree import pytree
 from fedjax.nnx import Conductance, Diffusion
 
 X, KEY = np.float32(random(2, 5, 6, 2)), jax.random.key(0)
@@ -93,6 +94,20 @@ def test_nothing_that_looks_learnable_is_frozen_in_silence():
     ]:
         with pytest.warns(UserWarning, match=remedy):
             Diffusion(2, diffusivity=diffusivity)
+
+
+def test_a_new_model_can_bound_a_number_of_its_own():
+    @pytree
+    class Floored(fedjax.PeronaMalik):
+        floor: float = 0.25
+
+        def upper_bounds(self, spacing):
+            return super().upper_bounds(spacing) | {"floor": 0.5}
+
+    layer = Diffusion(2, diffusivity=Floored(0.1), learn="floor")
+    assert_close(layer.current_model().floor, 0.25, 1e-6)
+    layer.floor_logit[...] = jnp.float32(1e30)
+    assert layer.current_model().floor == 0.5
 
 
 def test_further_numbers_start_as_given_are_trained_and_stay_in_range():

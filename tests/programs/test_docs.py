@@ -48,8 +48,8 @@ def test_the_example_of_a_new_scheme_takes_explicit_steps(monkeypatch):
     exec(BLOCK.search((ROOT / "docs/architecture.md").read_text("utf-8"))[1], names)
     monkeypatch.setitem(METHODS, "euler", names["euler_cycles"])
     u = expected = np.random.default_rng(0).random(40)
-    for _ in range(6):
-        expected = expected + 0.5 * np.diff(np.pad(expected, 1, "edge"), 2)
+    for _ in range(12):
+        expected = expected + 0.25 * np.diff(np.pad(expected, 1, "edge"), 2)
     np.testing.assert_allclose(fedjax.diffuse(u, 3, cycles=2, method="euler"), expected, atol=1e-6)
 
 

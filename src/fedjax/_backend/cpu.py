@@ -96,7 +96,7 @@ class Cpu(ShardedCpu):
     """All tactics, for arrays that lie whole on one CPU device."""
 
     # The size of all `vmap`s around the code that is traced with this backend. It counts the whole
-    # batch, not one group: a batch that is cut into groups is always large enough for threads.
+    # batch, not one group: a batch that is cut into groups is large, and should get threads.
     samples: int = 1
 
     def under_vmap(self, samples: int) -> Self:

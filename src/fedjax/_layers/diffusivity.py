@@ -31,7 +31,6 @@ from fedjax._models.fields import LinkWeights, Tensor
 from fedjax._models.model import GridModel
 from fedjax._models.perona_malik import PeronaMalik
 from fedjax._problem.grid_problem import GridProblem
-from fedjax._space.smoothing import MAX_TRACED_SIGMA
 
 # Its contrast lies between the noise in a photograph and the gradients of unit-variance features.
 _DEFAULT_MODEL = PeronaMalik(0.25, coupled=False)
@@ -75,8 +74,7 @@ class LearnedDiffusivity:
         """The model's attributes that are parameters."""
         bounds = {}
         if isinstance(self.initial_model, GridModel):  # A user's `Model` has no known bounds.
-            widest = MAX_TRACED_SIGMA * float(np.min(self.grid.spacing))
-            bounds = {"alpha": 1.0, "presmooth": widest, "integration": widest}
+            bounds = self.initial_model.upper_bounds(float(np.min(self.grid.spacing)))
         learned = {"contrast", *self.learn} - {*self.frozen}
         return [
             LearnedNumber(name, bounds.get(name))

@@ -21,5 +21,6 @@ The other files:
 - internal_fields.py: what `evaluate` returns.
 - fields.py: diffusivities that do not depend on the image.
 - perona_malik.py, edge_enhancing.py, coherence_enhancing.py, filter_bank.py: one model each.
+- floor.py: a wrapper that keeps any model's links open, for `Inpaint`.
 - parameters.py, contrast.py, conductance.py, structure.py: the parts that those models share.
 """

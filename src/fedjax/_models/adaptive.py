@@ -39,11 +39,9 @@ class Adaptive(GridModel, Model):
     7. Export the class from `fedjax`, and list it in docs/api.md and in this package's docstring.
        Add it to tests/reference.py and tests/cases.py.
 
-    A positive number needs nothing more to be learnable. A `Diffusion` layer learns a field named
-    `contrast` by default, once for each feature. It learns any other that `learn=` names as one
-    number for all features. It stores the logarithm, so the value may grow without bound, and
-    `radius` must hold all the same. The names `alpha`, `presmooth` and `integration` are
-    exceptions: `_layers/diffusivity.py` has an upper bound for each.
+    A `Diffusion` layer learns a field named `contrast` by default, once for each feature. It learns
+    any other positive field only if `learn=` names it, as one number for all features. That number
+    may grow without bound. If `radius` would not hold then, extend `upper_bounds`.
 
     Examples:
         The diffusivity g = 1 / (1 + r)^power, with r = |∇u|² / λ²:
@@ -60,6 +58,8 @@ class Adaptive(GridModel, Model):
         ...     contrast: jax.typing.ArrayLike
         ...     power: jax.typing.ArrayLike = 1.0
         ...     coupled: bool = static(default=True, kw_only=True)
+        ...
+        ...     reads_only_differences = True
         ...
         ...     def __post_init__(self):
         ...         # The dataclass is frozen, so checked values are stored like this.

@@ -10,6 +10,7 @@ from fedjax._core import checks, rounding
 from fedjax._equation.operator import Operator
 from fedjax._models.internal_fields import InternalField
 from fedjax._space.grid import Grid
+from fedjax._space.smoothing import MAX_TRACED_SIGMA
 
 # The shape, dtype and sharding of an array, without its values. `jax.typeof` returns the first
 # kind, and `jax.eval_shape` the second.
@@ -95,6 +96,14 @@ class GridModel:
         g, return `g * grid.spectral_radius()`. For tensors, use `tensor_spectral_radius`.
         """
         return grid.spectral_radius()
+
+    def upper_bounds(self, spacing: float) -> dict[str, float]:
+        """By field name, what a layer must keep a learned number below. `spacing` is the least.
+
+        The layer learns such a number as bound · sigmoid(p), and any other as exp(p).
+        """
+        widest = MAX_TRACED_SIGMA * spacing
+        return {"alpha": 1.0, "presmooth": widest, "integration": widest}
 
     def operator(self, image: Array, grid: Grid, max_diffusivity: float) -> Operator:
         """The operator A for `image`. The arguments are those of `evaluate`.
