@@ -1,5 +1,7 @@
 """The steady-state layer, and `fidelity` in it and in `inpaint`."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -162,3 +164,8 @@ def test_a_photograph_of_integers_as_the_guide_gets_a_warning():
     x, guide = random(6, 7, 1), np.uint8(255 * random(6, 7, 3))
     with pytest.warns(UserWarning, match="Divide a photograph by its peak"):
         fedjax.nnx.Inpaint(1)(x, x > 0.5, guide=guide)
+    with pytest.warns(UserWarning, match="Divide a photograph by its peak"):
+        jax.eval_shape(fedjax.linen.Inpaint().init, jax.random.key(0), x, x > 0.5, guide)
+    own = fedjax.nnx.Inpaint(1, diffusivity=fedjax.PeronaMalik(3.0))
+    with warnings.catch_warnings(action="error"):
+        jax.eval_shape(lambda: own(x, x > 0.5, guide=guide))

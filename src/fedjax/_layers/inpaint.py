@@ -83,7 +83,7 @@ class InpaintCore(GridCore):
         # So without a guide, it reads the samples as diffusivity 1 fills them in.
         guide = call.guide
         model = self.diffusivity.initial_model if call.diffusivity is None else call.diffusivity
-        if model is DEFAULT_MODEL and getattr(guide, "dtype", None) in (np.uint8, np.uint16):
+        if getattr(guide, "dtype", None) in (np.uint8, np.uint16) and _has_default_contrast(model):
             checks.warn(_INTEGER_GUIDE)
         if guide is None and _reads_image(model):
             homogeneous = with_guide(None)
@@ -108,6 +108,13 @@ def _scaled_to_unit_range(image: Array, problem: SteadyProblem) -> Array:
     high = image.max(spatial, keepdims=True, where=counted, initial=-jnp.inf)
     varies = high > low
     return (image - jnp.where(varies, low, 0)) / jnp.where(varies, high - low, 1)
+
+
+def _has_default_contrast(diffusivity: object) -> bool:
+    if not isinstance(diffusivity, PeronaMalik):
+        return False
+    contrast = diffusivity.contrast
+    return checks.is_concrete(contrast) and np.array_equal(contrast, DEFAULT_MODEL.contrast)
 
 
 def _reads_image(diffusivity: object) -> bool:
