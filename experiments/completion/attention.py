@@ -19,8 +19,9 @@ class Neighbourhood:
         self.shape, self.indices = inputs.distance.shape, inputs.neighbours
         self.depth = self.at_samples(inputs.nearest[:, 0])
         position = jnp.indices(self.shape, jnp.float32)[1:]
+        self.down, self.across = (self.at_samples(p) - self.at_pixels(p) for p in position)
         # Both gaps are logarithmic, so a factor on either is the power of a weight.
-        self.space_gap = jnp.log(1 + self.squared_gap(position)) / 2
+        self.space_gap = jnp.log(1 + self.down**2 + self.across**2) / 2
         self.colour_gap = jnp.log(1 + 1000 * self.squared_gap(inputs.guide.swapaxes(0, 1))) / 2
 
     def at_pixels(self, plane: Plane) -> Pairs:
@@ -40,6 +41,24 @@ class Neighbourhood:
         weights = jnp.exp(logits - jax.lax.stop_gradient(logits).max(0, keepdims=True))
         total = weights.sum(0)
         return [self._plane((weights * value).sum(0) / total) for value in values]
+
+    def regression(self, logits: Pairs, values: Pairs, damping: Plane) -> tuple[Plane, Plane]:
+        """The weighted mean of `values`, and what a sloping plane through them adds at the pixel.
+
+        The samples v lie at offsets p from the pixel. Ridge regression gives their slope,
+
+            s = (cov(p, p) + ridge · I)⁻¹ cov(p, v),   with ridge = damping · (1 + tr cov(p, p)),
+
+        and the plane's value at the pixel, p = 0, is mean(v) − s · mean(p). So a floor or a wall
+        continues beyond its last sample, where a mean alone would level off.
+        """
+        y, x, v = self.down, self.across, values
+        y, x, v, yy, xx, xy, yv, xv = self.means(logits, y, x, v, y * y, x * x, x * y, y * v, x * v)
+        yy, xx, xy, yv, xv = yy - y * y, xx - x * x, xy - x * y, yv - y * v, xv - x * v
+        # The last term exceeds the rounding of the differences above, so the matrix is definite.
+        ridge = damping * (1 + yy + xx) + 1e-5 * (y * y + x * x)
+        yy, xx = yy + ridge, xx + ridge
+        return v, -((xx * yv - xy * xv) * y + (yy * xv - xy * yv) * x) / (yy * xx - xy * xy)
 
     def _plane(self, blocks: Array) -> Plane:
         batch, height, width = self.shape

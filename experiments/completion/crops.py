@@ -6,7 +6,7 @@ from interpolation import nearest
 from scenes import Scene, resized
 from scipy import ndimage
 
-SIZE = 96
+SIZE = 160
 ZOOMS = 0.4, 0.5, 0.62, 0.78, 1.0
 # The share of known pixels is log-uniform between these.
 SHARES = 0.0007, 0.1
@@ -31,9 +31,7 @@ class Crops:
         for _ in range(rng.choice(3, p=(0.45, 0.35, 0.2))):
             depth, guide = self._pasted(depth, guide, rng)
         depth = (depth - depth.mean()) * rng.choice([-1, 1]) * _log_uniform(rng, 0.6, 1.6)
-        if rng.random() < 0.5:
-            step = rng.uniform(0.01, 0.04)
-            depth = step * np.rint(depth / step)
+        depth = _as_measured(depth, guide, rng)
         guide = guide + _log_uniform(rng, 0.001, 0.015) * rng.standard_normal(guide.shape, "f")
         return np.float32(depth), _known(rng), np.float32(guide.clip(0, 1))
 
@@ -67,6 +65,21 @@ class Crops:
         alpha = ndimage.gaussian_filter(np.float32(mask), rng.uniform(0.4, 1))
         alpha = ndimage.shift(alpha, rng.normal(0, 0.4, 2), order=1, mode="nearest")[..., None]
         return np.where(mask, front, depth), guide + alpha * (colour - guide)
+
+
+def _as_measured(depth: np.ndarray, guide: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """With the flaws of other sensors: soft edges, ripples, a bias by colour, and coarse steps."""
+    if rng.random() < 0.6:
+        depth = ndimage.gaussian_filter(depth, rng.uniform(0.3, 0.9))
+    if rng.random() < 0.5:
+        ripples = ndimage.gaussian_filter(rng.standard_normal(depth.shape), rng.uniform(0.5, 3))
+        depth = depth + _log_uniform(rng, 0.003, 0.025) * ripples / ripples.std()
+    if rng.random() < 0.3:
+        depth = depth + guide @ rng.normal(0, 0.08, 3)
+    if rng.random() < 0.5:
+        step = rng.uniform(0.01, 0.04)
+        depth = step * np.rint(depth / step)
+    return depth
 
 
 def _recoloured(guide: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -36,7 +36,8 @@ def complete(
         guide: The photograph, of shape (height, width, 3), in [0, 1].
         network: By default, the trained diffusion network.
         rounds: How often the network improves its estimate.
-        views: How many mirror images of the scene each round averages, from 1 to 4.
+        views: How many `VIEWS` of the scene (mirrored, or with its depth negated) each round
+            averages, from 1 to 4.
 
     Returns:
         A NumPy array: float32 if that holds every value of the depth's type, and else float64.

@@ -11,9 +11,9 @@ from unet import UNet
 import fedjax
 
 OFFSETS = (1, 0), (0, 1)
-FEATURES, EMBEDDING, CHANGES = 20, 3, 6
-# The U-Net's outputs: a pixel's embedding, four controls of the attention, and a factor per change.
-PROPOSAL_OUTPUTS = EMBEDDING + 4 + CHANGES
+FEATURES, EMBEDDING, CONTROLS, CHANGES = 20, 3, 8, 4
+# The U-Net's outputs: a pixel's embedding, the controls of `_proposal`, and a factor per change.
+PROPOSAL_OUTPUTS = EMBEDDING + CONTROLS + CHANGES
 WEAKEST, TOLERANCE = 1e-4, 1e-4
 
 
@@ -45,9 +45,15 @@ class Diffusive(Direct):
 
     def __init__(self, rngs: nnx.Rngs) -> None:
         super().__init__(rngs)
+        # Each call brings its own links, so the layer needs no model of its own.
         self.inpaint = fedjax.nnx.Inpaint(1, diffusivity=1.0, tolerance=TOLERANCE, rngs=rngs)
 
     def finish(self, inputs: Inputs, proposal: Plane, outputs: list[Plane]) -> Plane:
+        """Solve div(g ∇v) = fidelity · (v − proposal). Every pixel pulls, and none is fixed.
+
+        The constants only set where training starts: links that are open but at edges in colour,
+        strong samples, and weak proposals, the weaker the farther they are from a sample.
+        """
         of_sample, of_proposal, *of_links = outputs[PROPOSAL_OUTPUTS:]
         logits = [
             2 + 2 * (own + _shifted(own, offset)) - 3 * _edge(inputs.guide, offset)
@@ -102,8 +108,10 @@ def _evidence(inputs: Inputs, near: Neighbourhood, estimate: Plane) -> tuple[Arr
 def _proposal(
     near: Neighbourhood, estimate: Plane, changes: list[Plane], outputs: list[Plane]
 ) -> Plane:
-    embedding, factors = outputs[:EMBEDDING], outputs[EMBEDDING + 4 : PROPOSAL_OUTPUTS]
-    space, colour, depth, merit = outputs[EMBEDDING : EMBEDDING + 4]
+    """The estimate, moved towards a plane through the samples that seem to share its surface."""
+    embedding, controls = outputs[:EMBEDDING], outputs[EMBEDDING : EMBEDDING + CONTROLS]
+    space, colour, depth, merit, damping, of_slope, of_samples, shift = controls
+    factors = outputs[EMBEDDING + CONTROLS : PROPOSAL_OUTPUTS]
     gaps = near.depth - near.at_pixels(estimate)
     logits = (
         near.at_samples(merit)
@@ -112,9 +120,10 @@ def _proposal(
         - near.at_pixels(2 * depth) * _compressed(10 * jnp.abs(gaps))
         - near.squared_gap(embedding)
     )
-    (attended,) = near.means(logits, gaps)
-    change = sum(f * x for f, x in zip(factors[2:], changes, strict=True)) / 2
-    return estimate + jax.nn.sigmoid(1 + 2 * factors[0]) * attended + factors[1] / 50 + change
+    mean, slope = near.regression(logits, gaps, 0.05 * jnp.exp(jnp.clip(2 * damping, -4, 6)))
+    to_samples = jax.nn.sigmoid(1 + 2 * of_samples) * (mean + (0.5 + of_slope) * slope)
+    change = sum(f * x for f, x in zip(factors, changes, strict=True)) / 2
+    return estimate + to_samples + shift / 50 + change
 
 
 def _compressed(x: Array) -> Array:

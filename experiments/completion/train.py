@@ -48,11 +48,11 @@ def optimiser() -> optax.GradientTransformation:
 
 
 def loss(estimate: jax.Array, batch: Example) -> jax.Array:
-    """Mostly each crop's RMSE, weighted so that the sparse crops do not drown the others."""
+    """Mostly each crop's RMSE, over Delaunay's, so that the hard crops do not drown the others."""
     error = estimate - batch.truth
     rmse = jnp.sqrt(jnp.mean(error**2, (1, 2)) + 0.04**2)
-    weight = (1 + batch.inputs.distance.mean((1, 2))) ** -0.5
-    return 10 * jnp.mean(weight * (rmse + 0.3 * jnp.abs(error).mean((1, 2))))
+    delaunay = jnp.sqrt(jnp.mean((batch.inputs.linear[:, 0] - batch.truth) ** 2, (1, 2)))
+    return jnp.mean(0.8 * (rmse + 0.3 * jnp.abs(error).mean((1, 2))) / (0.05 + delaunay))
 
 
 def validate(network: Direct, scenes: list[Scene], **options: int) -> str:
@@ -143,9 +143,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("folder", type=Path, help="pairs of NAME-depth.png and NAME-colour.png")
     parser.add_argument("--network", choices=NETWORKS, default="diffusion")
     parser.add_argument("--out", type=Path, default=Path("out/completion"))
-    parser.add_argument("--minutes", type=positive, default=22.0, help="of CPU time, in all")
+    parser.add_argument("--minutes", type=positive, default=40.0, help="of CPU time, in all")
     parser.add_argument("--learning-rate", type=positive, default=0.006)
-    parser.add_argument("--batch", type=int, choices=range(1, 33), default=4, metavar="CROPS")
+    parser.add_argument("--batch", type=int, choices=range(1, 33), default=2, metavar="CROPS")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--save-every", type=positive, default=120.0, metavar="SECONDS")
     train(parser.parse_args(arguments))

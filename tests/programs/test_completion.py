@@ -50,8 +50,8 @@ def small(scene):
 
 @pytest.fixture
 def folder(scene, tmp_path):
-    for name, left in ("a", 0), ("b", 100):
-        part = np.s_[40:136, left : left + 96]
+    for name, left in ("a", 0), ("b", 80):
+        part = np.s_[:160, left : left + 160]
         Image.fromarray(np.uint16(256 * scene.depth[part])).save(tmp_path / f"{name}-depth.png")
         Image.fromarray(np.uint8(255 * scene.guide[part])).save(tmp_path / f"{name}-colour.png")
     return tmp_path
