@@ -3,6 +3,7 @@
 from unittest import mock
 
 import jax
+from completion import complete, problem
 from features import DIRECTIONAL, U, diffusion
 from measure import fastest, table, uniform
 from stencil import cycle
@@ -22,6 +23,7 @@ def tactics() -> None:
         "a 512² cycle": (cycle, U, uniform(512, 512)),
         "a 4096² cycle": (cycle, large, large),
         "FSI at 512²": (diffusion(**DIRECTIONAL), U),
+        "`inpaint`": (complete, *problem((480, 640), 2, 0.01)),
     }
     without = {
         "Materialization": (
@@ -36,7 +38,7 @@ def tactics() -> None:
             "prevent_cse",
             Backend.prevent_cse,
         ),
-        "Sums apart": ("the layer's gradient", cpu.ShardedCpu, "before_sum", Backend.before_sum),
+        "Sums apart": ("`inpaint`", cpu.ShardedCpu, "before_sum", Backend.before_sum),
         "Groups of samples": ("the layer's gradient", cpu.Cpu, "vmap", Backend.vmap),
         "Packing": ("a 512² cycle", cpu.Cpu, "packing", Backend.packing),
         "Two steps per iteration": ("a 512² cycle", Accelerator, "run_loop", Backend.run_loop),
