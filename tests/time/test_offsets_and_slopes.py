@@ -29,6 +29,12 @@ def nonlinear(model, **options):
     return lambda u, g: fedjax.diffuse(u, 200, diffusivity=model(g), **options)
 
 
+def with_two_contrasts(u, g):
+    """The slope in one contrast is a single sum, which may cancel and have no relative accuracy."""
+    run = nonlinear(fedjax.PeronaMalik, method="fsi")
+    return jax.vmap(run, (None, 0))(u, g[0, :2]).mean(0)
+
+
 def on_graph(wrap=lambda graph: graph, normalize=None, **options):
     def run(u, g):
         graph = fedjax.GraphLaplacian(EDGES, jnp.tile(g.ravel(), 2), normalize=normalize)
@@ -48,7 +54,7 @@ RUNS = {
     "binomial": on_grid(kernel="binomial"),
     "RKL2": on_grid(method="rkl2"),
     "series": lambda u, g: fedjax.scale_space(u, [50, 200], diffusivity=g)[1],
-    "Perona-Malik, FSI": nonlinear(lambda g: fedjax.PeronaMalik(g[0, 0]), method="fsi"),
+    "Perona-Malik, FSI": with_two_contrasts,
     "function": nonlinear(lambda g: lambda u: g * (u / 400) ** 2),
     "graph, mass": on_graph(mass=MASS.ravel()),
     "graph, valid": on_graph(valid=MASK.ravel()),
