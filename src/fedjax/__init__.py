@@ -13,26 +13,32 @@ from fedjax._api.evolve import evolve, trajectory
 from fedjax._api.fast_jacobi import fast_jacobi
 from fedjax._api.inpaint import inpaint
 from fedjax._api.scale_space import scale_space
+from fedjax._api.simulate import simulate
 from fedjax._api.step_sizes import cycle_length, cycle_time, step_sizes
 from fedjax._models.coherence_enhancing import CoherenceEnhancing
 from fedjax._models.custom import Model
 from fedjax._models.edge_enhancing import EdgeEnhancing
-from fedjax._models.fields import LinkWeights, Tensor
+from fedjax._models.fields import Harmonic, LinkWeights, Tensor
 from fedjax._models.perona_malik import PeronaMalik
 from fedjax._problem.operator_types import Nonlinear
 from fedjax._solvers.convergence import Solution
+from fedjax._space.borders import Dirichlet, Neumann, Robin
 from fedjax._space.graph import GraphLaplacian
 
 _old_paths.register()
 
 __all__ = [
     "CoherenceEnhancing",
+    "Dirichlet",
     "EdgeEnhancing",
     "GraphLaplacian",
+    "Harmonic",
     "LinkWeights",
     "Model",
+    "Neumann",
     "Nonlinear",
     "PeronaMalik",
+    "Robin",
     "Solution",
     "Tensor",
     "cycle_length",
@@ -43,6 +49,7 @@ __all__ = [
     "fast_jacobi",
     "inpaint",
     "scale_space",
+    "simulate",
     "step_sizes",
     "trajectory",
 ]

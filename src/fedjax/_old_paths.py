@@ -4,6 +4,8 @@ import importlib
 import sys
 from types import ModuleType
 
+from fedjax._models import model
+
 # From each old module to the one that now has its public names.
 _MOVED = {
     "_base.pytree": "_core.pytree",
@@ -26,3 +28,5 @@ def register() -> None:
         package = f"fedjax.{old.partition('.')[0]}"
         sys.modules.setdefault(package, ModuleType(package))
         sys.modules[f"fedjax.{old}"] = importlib.import_module(f"fedjax.{new}")
+    # A released manual has users subclass `GridModel` under this name. It is not `fedjax.Model`.
+    vars(model)["Model"] = model.GridModel

@@ -10,6 +10,7 @@ LAYERS = [
     "_time",
     "_space",
     "_models",
+    "_terms",
     "_problem",
     "_solvers",
     "_api",

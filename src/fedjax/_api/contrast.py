@@ -5,8 +5,8 @@ from jaxtyping import Array, ArrayLike
 from fedjax._core import checks
 from fedjax._problem.grid_problem import GridProblem
 from fedjax._solvers.contrast import gradient_quantile
+from fedjax._space.borders import Boundary
 from fedjax._space.domain import NOT_GIVEN, checked_grid, checked_layout
-from fedjax._space.grid import Boundary
 
 
 def estimate_contrast(

@@ -8,8 +8,8 @@ from fedjax._models.computed import Diffusivity
 from fedjax._problem.steady_problem import SteadyProblem, grid_with_gaps
 from fedjax._solvers.convergence import SEE_FULL_OUTPUT, Solution, Stopping
 from fedjax._solvers.steady_state import steady_state, steady_value
+from fedjax._space.borders import Boundary
 from fedjax._space.domain import NOT_GIVEN, checked_layout
-from fedjax._space.grid import Boundary
 from fedjax._space.window import window_for
 
 _ADVICE = (
@@ -83,10 +83,10 @@ def inpaint(
     problem.require_samples()
     problem = problem.with_model(diffusivity, max_diffusivity)
     if tolerance is None:
-        tolerance = 1e-4 if problem.equation.is_nonlinear else 1e-6
+        tolerance = 1e-4 if problem.dynamics.is_nonlinear else 1e-6
     stopping = Stopping.checked(steps, tolerance, max_cycles)
     # Where fixed pixels surround a small hole, the solve needs only a window around it.
-    fixed = problem.equation.fixed
+    fixed = problem.dynamics.fixed
     window = None
     if fixed is not None and fixed.size > 1 and on_one_device(u):
         window = window_for(~fixed, grid.packing)

@@ -7,8 +7,8 @@ from fedjax._models.computed import Diffusivity
 from fedjax._problem.grid_problem import GridProblem
 from fedjax._problem.series import Series
 from fedjax._solvers.transient import solve_series
+from fedjax._space.borders import Boundary
 from fedjax._space.domain import NOT_GIVEN, checked_grid, checked_layout
-from fedjax._space.grid import Boundary
 from fedjax._time.kernels import Kernel
 from fedjax._time.methods import Method
 from fedjax._time.options import Derivative, StepOptions

@@ -43,6 +43,10 @@ class Backend(FusionControl):
         """A loop's body, in a form that lets several threads share each of its kernels."""
         return body
 
+    def for_costly_steps(self) -> Self:
+        """The backend for loops whose steps call a user's function, and so take far longer."""
+        return self
+
     def under_vmap(self, samples: int) -> Self:
         """The backend for code that sees one sample, but runs on so many."""
         return self

@@ -19,6 +19,7 @@ from fedjax._backend import blocking
 from fedjax._backend.accelerator import Accelerator
 from fedjax._backend.backend import PORTABLE, Backend, FlatFunction
 from fedjax._backend.cpu_packing import flat_packing
+from fedjax._backend.jax_internals import run_with_hook
 from fedjax._backend.loop import Carry, Constants, Loop, State
 from fedjax._backend.packing import GridPacking
 from fedjax._backend.sharding import on_one_device
@@ -66,6 +67,11 @@ class ShardedCpu(Accelerator):
         # is up to ten times as slow as XLA's own kernel and then a plain sum, so keep them apart.
         return self.materialize(values)
 
+    def with_sums_apart(self, function: Callable[[Array], T], argument: Array) -> T:
+        program, result = jax.make_jaxpr(function, return_shape=True)(argument)
+        leaves = run_with_hook(program, "reduce_sum", self.before_sum, argument)
+        return jax.tree.unflatten(jax.tree.structure(result), leaves)
+
     def broadcast(self, parameter: Array, like: Array) -> Array:
         identity = self.custom_vjp(lambda x: x, lambda _, cotangent: (self.before_sum(cotangent),))
         return identity(super().broadcast(parameter, like))
@@ -102,6 +108,9 @@ class Cpu(ShardedCpu):
     def under_vmap(self, samples: int) -> Self:
         count = samples if isinstance(samples, int) else 1  # A symbolic size may well be 1.
         return dataclasses.replace(self, samples=self.samples * count)
+
+    def for_costly_steps(self) -> Self:
+        return self.under_vmap(4)  # Threads pay at a quarter of the usual size.
 
     def packing(self, plain: GridPacking, reach: int) -> GridPacking:
         return flat_packing(plain, reach) if is_static_shape(plain.shape) else plain

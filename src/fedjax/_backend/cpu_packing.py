@@ -132,11 +132,54 @@ class FlatRows(_FlatPacking):
         start = self.margin * self.width
         return _flat(array)[..., start : start + self.pixels].reshape(array.shape[:-2] + self.shape)
 
+    def for_conversions(self) -> GridPacking:
+        widths = [w for w in range(_SHORT_ROW // 2, 3 * _LONG_ROW) if self.pixels % w == 0]
+        if not widths or any(self.periodic):
+            return self
+        width = min(widths, key=lambda w: abs(math.log(w / self.width)))
+        return _WholeRows(self.shape, self.periodic, False, self.backend, self.reach, width)
+
     def _read(self, array: Array, offset: Offset) -> Array:
         return _gather_rows(array, np.arange(array.shape[-2]) * self.width + self._distance(offset))
 
     def halo(self, offsets: tuple[Offset, ...]) -> int | None:
         return math.ceil(max(abs(self._distance(offset)) for offset in offsets) / self.width)
+
+
+@dataclasses.dataclass(frozen=True)
+class _WholeRows(FlatRows):
+    """`FlatRows` whose width divides the image, so that packing only adds whole rows.
+
+    Padding a flat image tests each element for the border, and XLA then stops vectorising all that
+    it fuses with. Gathering whole rows costs one test for each row. So a user's function, such as a
+    reaction, can become part of the stencil's kernel.
+    """
+
+    row_width: int = 1
+
+    @property
+    def width(self) -> int:
+        return self.row_width
+
+    def unpack_in_step(self, array: Array) -> Array:
+        return self.backend.custom_vjp(self._cropped, lambda _, x: (self._padded(x),))(array)
+
+    def pack_in_step(self, array: Array) -> Array:
+        spatial = array.shape[self.axes[0] :]
+        if math.prod(spatial) == 1:
+            return self.pack(array)
+        array = jnp.broadcast_to(array, array.shape[: self.axes[0]] + self.shape)
+        return self.backend.custom_vjp(self._padded, lambda _, x: (self._cropped(x),))(array)
+
+    def _cropped(self, array: Array) -> Array:
+        return array[..., self.margin : -self.margin, :].reshape(array.shape[:-2] + self.shape)
+
+    def _padded(self, array: Array) -> Array:
+        rows = array.reshape(*array.shape[: self.axes[0]], -1, self.width)
+        number = np.arange(-self.margin, rows.shape[-2] + self.margin)
+        source = np.clip(number, 0, rows.shape[-2] - 1)
+        is_inside = (number == source).reshape((1,) * (rows.ndim - 2) + (-1, 1))
+        return jnp.where(is_inside, _gather_rows(rows, source * self.width), 0)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,7 @@ one call of our primitive, and give that call its transpose:
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ Params = TypeVar("Params")
 Residuals = TypeVar("Residuals")
 Constants = TypeVar("Constants")
 Linear = TypeVar("Linear")
-StateFunction: TypeAlias = Callable[[Backend, Array, Params], Array]
+Out = TypeVar("Out")
 
 
 class _Linearization(NamedTuple, Generic[Params, Residuals]):
@@ -40,35 +40,36 @@ class _Linearization(NamedTuple, Generic[Params, Residuals]):
 
 
 def call_with_residuals(
-    function: StateFunction[Params],
+    function: Callable[[Backend, Array, Params], Out],
     state: Array,
     params: Params,
     *,
-    forward: Callable[[Backend, Array, Params], tuple[Array, Residuals]],
-    recompute: Callable[[Backend, Array, Params, Residuals], Array],
+    forward: Callable[[Backend, Array, Params], tuple[Out, Residuals]],
+    recompute: Callable[[Backend, Array, Params, Residuals], Out],
     residuals_like: Callable[[Array, Params], Residuals],
-) -> Array:
+    result_like: Callable[[Array, Params], Out],
+) -> Out:
     """`function(backend, state, params)`, with a gradient that stores only the chosen residuals.
 
-    The result is an array like `state`. As in `call_with_backend`, the backend is chosen late.
+    As in `call_with_backend`, the backend is chosen late.
 
     Args:
         forward: The forward pass of a gradient: the result of `function`, and the residuals.
         recompute: `function` once more, given those residuals. Its VJP is the backward pass.
         residuals_like: From `state` and `params` to arrays with the residuals' shapes and types.
+        result_like: The same for the result. Its first array, like `state`, chooses the backend.
     """
 
     @jax.custom_jvp
-    def call(state: Array, params: Params) -> Array:
-        return call_with_backend(function, state, state, params)
+    def call(state: Array, params: Params) -> Out:
+        return call_with_backend(function, result_like(state, params), state, params)
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
     @with_present_settings
-    def call_jvp(
-        primals: tuple[Array, Params], tangents: tuple[Array, Params]
-    ) -> tuple[Array, Array]:
+    def call_jvp(primals: tuple[Array, Params], tangents: tuple[Array, Params]) -> tuple[Out, Out]:
         state, _ = primals
-        result, residuals = call_with_backend(forward, (state, residuals_like(*primals)), *primals)
+        like = result_like(*primals), residuals_like(*primals)
+        result, residuals = call_with_backend(forward, like, *primals)
 
         # We differentiate in the state, and in those leaves of `params` that have a tangent.
         state_tangent, *param_tangents = jax.tree.leaves(tangents)
@@ -78,16 +79,16 @@ def call_with_residuals(
         perturbed = [not isinstance(tangent, SymbolicZero) for tangent in leaves]
         nonzero_tangents, _ = partition(leaves, perturbed)
 
-        def jvp(_: Backend, point: _Linearization, tangents: list[Array]) -> Array:
+        def jvp(_: Backend, point: _Linearization, tangents: list[Array]) -> Out:
             x, combine = partition(point.primals, perturbed)
             return jax.jvp(lambda x: function(PORTABLE, *combine(x)), (x,), (tangents,))[1]
 
-        def vjp_from_residuals(backend: Backend, point: _Linearization, y: Array) -> list[Array]:
+        def vjp_from_residuals(backend: Backend, point: _Linearization, y: Out) -> list[Array]:
             x, combine = partition(point.primals, perturbed)
             _, pullback = jax.vjp(lambda x: recompute(backend, *combine(x), point.residuals), x)
             return pullback(y)[0]
 
-        def plain_vjp(backend: Backend, point: _Linearization, y: Array) -> list[Array]:
+        def plain_vjp(backend: Backend, point: _Linearization, y: Out) -> list[Array]:
             x, combine = partition(point.primals, perturbed)
             _, pullback = jax.vjp(lambda x: function(backend, *combine(x)), x)
             return pullback(y)[0]
@@ -96,8 +97,7 @@ def call_with_residuals(
         routine, operands = linear_routine(
             jvp, vjp_from_residuals, plain_vjp, result, point, nonzero_tangents
         )
-        (result_tangent,) = bind(routine, operands)
-        return result, result_tangent
+        return result, jax.tree.unflatten(jax.tree.structure(result), bind(routine, operands))
 
     return call(*match_varying_axes((state, params)))
 
@@ -124,10 +124,10 @@ def call_linear(function: Callable[[Array, Params], Array], state: Array, params
 
 
 def linear_routine(
-    apply: Callable[[Backend, Constants, Linear], Array],
-    transpose: Callable[[Backend, Constants, Array], Linear],
-    differentiable_transpose: Callable[[Backend, Constants, Array], Linear],
-    out_like: Array,
+    apply: Callable[[Backend, Constants, Linear], Out],
+    transpose: Callable[[Backend, Constants, Out], Linear],
+    differentiable_transpose: Callable[[Backend, Constants, Out], Linear],
+    out_like: Out,
     constants: Constants,
     linear: Linear,
 ) -> tuple[Routine, list[Array]]:

@@ -41,6 +41,14 @@ class FusionControl:
         """`values`, which are about to be summed. An accelerator sums them as it computes them."""
         return values
 
+    def with_sums_apart(self, function: Callable[[Array], T], argument: Array) -> T:
+        """`function(argument)`, with `before_sum` before each sum that it takes.
+
+        This is for code that we did not write, such as the VJP of a user's function, which sums
+        over all pixels for each number that the function closes over.
+        """
+        return function(argument)
+
     def broadcast(self, parameter: Array, like: Array) -> Array:
         """`parameter`, such as a time or a contrast, repeated for each pixel of `like`.
 

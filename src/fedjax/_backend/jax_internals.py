@@ -5,12 +5,12 @@ what is not recognised takes the safe way: a compilation more, a warning more, o
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
 from jax.experimental import checkify
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive, take_current_trace
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var, take_current_trace
 from jaxtyping import Array
 
 # What `jax.make_jaxpr` returns: a jaxpr with its constants. JAX 0.10 has the class `ClosedJaxpr`
@@ -35,6 +35,25 @@ def is_program(value: object) -> bool:
 def run_jaxpr(jaxpr: Jaxpr, *arguments: Array) -> Sequence[Array]:
     """The results of a jaxpr from `open_program`."""
     return jax.core.eval_jaxpr(jaxpr, [], *arguments)
+
+
+def run_with_hook(
+    program: TracedProgram,
+    primitive: str,
+    hook: Callable[[list[Array]], list[Array]],
+    *arguments: Array,
+) -> list[Array]:
+    """The program's results, with `hook` applied to the operands of each `primitive` at its top."""
+    jaxpr, constants = open_program(program)
+    values = dict(zip(jaxpr.invars, [*constants, *arguments], strict=True))
+    for equation in jaxpr.eqns:
+        inputs = list(dict.fromkeys(x for x in equation.invars if isinstance(x, Var)))
+        outputs = [x for x in equation.outvars if type(x).__name__ != "DropVar"]
+        operands = [values[x] for x in inputs]
+        operands = hook(operands) if equation.primitive.name == primitive else operands
+        alone = jaxpr.replace(invars=inputs, outvars=outputs, eqns=[equation])
+        values.update(zip(outputs, run_jaxpr(alone, *operands), strict=True))
+    return [values[x] if isinstance(x, Var) else x.val for x in jaxpr.outvars]
 
 
 def without_derivative_rule(equation: JaxprEqn) -> Mapping[str, object] | None:

@@ -32,6 +32,10 @@ class Packing:
     def unpack(self, array: Array) -> Array:
         return array
 
+    def pack_in_step(self, array: Array) -> Array:
+        """`pack`, within a loop."""
+        return self.pack(array)
+
 
 @dataclasses.dataclass(frozen=True)
 class GridPacking(Packing):
@@ -69,6 +73,18 @@ class GridPacking(Packing):
         if not self.channels_last:
             return self
         return _ChannelsFirst(self.shape, self.periodic, True, self.backend)
+
+    def for_conversions(self) -> "GridPacking":
+        """This packing, or one that suits a loop in which each step unpacks and packs an array."""
+        return self
+
+    def unpack_in_step(self, array: Array) -> Array:
+        """`unpack` for a user's function, in a form that keeps that function vectorised."""
+        return self.materialize(self.unpack(array))
+
+    def pack_in_step(self, array: Array) -> Array:
+        """`pack` for the result of such a function."""
+        return self.pack(self.materialize(array))
 
     def shift(self, array: Array, offset: Offset) -> Array:
         """At each pixel p, `array[p + offset]`.

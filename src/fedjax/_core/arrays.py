@@ -5,7 +5,9 @@ import operator
 from collections.abc import Iterable
 from typing import cast
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from fedjax._core.types import ArrayT
@@ -26,6 +28,49 @@ def norm(x: Array) -> Array:
     return jnp.sqrt(jnp.sum(x * x))
 
 
+def largest_size(x: Array) -> Array:
+    """max |x|, without a derivative.
+
+    Numbers that are not negative are ordered as their bits are, and on a CPU the maximum of
+    integers is ten times as fast.
+    """
+    bits = lax.bitcast_convert_type(jnp.abs(x), jnp.dtype(f"int{8 * x.dtype.itemsize}"))
+    return lax.bitcast_convert_type(bits.max(), x.dtype)
+
+
 def absolute(x: ArrayT) -> ArrayT:
     """`abs`, for which a type checker loses the kind of array."""
     return cast(ArrayT, abs(x))
+
+
+@jax.custom_jvp
+def in_series(a: Array, b: Array) -> Array:
+    """a b / (a + b): the conductance of two in series. It is 0 where both are."""
+    return a * _share(a, b)
+
+
+@in_series.defjvp
+def _in_series_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # JAX's own rule would divide by (a + b)², which underflows for conductances below 1e-19.
+    (a, b), (da, db) = primals, tangents
+    return in_series(a, b), _share(a, b) ** 2 * da + _share(b, a) ** 2 * db
+
+
+def _share(a: Array, b: Array) -> Array:
+    """b / (a + b), or a half where both are 0."""
+    is_zero = a + b == 0
+    return jnp.where(is_zero, 0.5, b / jnp.where(is_zero, 1, a + b))
+
+
+def noise_like(like: Array) -> Array:
+    """Fixed values in [−1, 1) without any pattern, from a hash of each entry's position.
+
+    The constants are arbitrary. JAX's generators and sines cost several times as much.
+    """
+    code = jnp.zeros_like(like, jnp.uint32)
+    for axis in range(like.ndim):
+        code = (code + lax.broadcasted_iota(jnp.uint32, like.shape, axis) + 1) * 0x2C1B3C6D
+        code = (code ^ (code >> 15)) * 0x297A2D39
+    return (code >> 16).astype(like.dtype) / 2**15 - 1

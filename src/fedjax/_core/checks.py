@@ -4,13 +4,14 @@ A traced value cannot be read, so these checks let it pass. `_equation/guards.py
 the program runs. In every function, `name` is the user's argument, for the error message.
 """
 
+import inspect
 import itertools
 import numbers
 import traceback
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from types import ModuleType
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from fedjax._core.types import AnyArray, ArrayT
+
+T = TypeVar("T")
 
 # Lets a value sit on its bound after a few float32 roundings.
 SLACK = 1 + 1e-6
@@ -34,6 +37,12 @@ def is_concrete(tree: PyTree) -> bool:
     return not is_traced(tree) and all(
         getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(tree)
     )
+
+
+def known_values(tree: T) -> T | None:
+    """`tree` without its derivatives, if its values can be read now, as under `grad` alone."""
+    tree = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+    return tree if is_concrete(tree) else None
 
 
 def numpy_if_local(array: AnyArray) -> AnyArray:
@@ -161,6 +170,24 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse a `value` that is not one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def accepts_arguments(function: Callable[..., object], count: int) -> bool:
+    """Whether `function` can be called with so many arguments, as far as its signature tells."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # It has no signature.
+        pass
+    return True
+
+
+def require_arguments(name: str, function: Callable[..., object], *arguments: str) -> None:
+    """Refuse a `function` that cannot be called with these `arguments`."""
+    if not accepts_arguments(function, len(arguments)):
+        listed = ", ".join(arguments)
+        raise TypeError(f"{name} is called with ({listed}). Write it as lambda {listed}: ….")
 
 
 def require_per_channel(name: str, value: AnyArray, channels: int, remedy: str = "") -> None:

@@ -35,7 +35,7 @@ def replaced(node: T, **changes: Any) -> T:
     return node
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, static_if))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, static_if, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree.
 

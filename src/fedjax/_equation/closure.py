@@ -14,13 +14,15 @@ a static program that compares by content.
 import contextvars
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, get_opaque_trace_state
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from fedjax._backend.jax_internals import (
     names_an_axis,
@@ -46,14 +48,14 @@ class _Program(Generic[Result]):
     """The static part of a `Closure`. Two are equal if their `identity` is."""
 
     identity: Hashable = dataclasses.field(repr=False)
-    # From the captured arrays and then the argument, to the leaves of the result.
+    # From the captured arrays and then the arguments, to the leaves of the result.
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
     abstract_result: Result = dataclasses.field(compare=False)
 
 
 @pytree
 class Closure(Generic[Result]):
-    """A function of one array, traced once. It takes only arrays of the type it was traced for."""
+    """A function of arrays, traced once. It takes only arrays of the types it was traced for."""
 
     # `_backend/sharding.py`, which cannot import this class, recognises it by this field's name.
     captured: list[AnyArray]
@@ -63,10 +65,10 @@ class Closure(Generic[Result]):
     def trace(
         cls,
         name: str,
-        function: Callable[[Array], Result],
-        argument: AnyArray | ShapedArray | jax.ShapeDtypeStruct,
+        function: Callable[..., Result],
+        *arguments: AnyArray | ShapedArray | jax.ShapeDtypeStruct,
     ) -> "Closure[Result]":
-        """Trace `function` for arrays with the shape, dtype and sharding of `argument`.
+        """Trace `function` for arrays with the shape, dtype and sharding of `arguments`.
 
         `name` is the keyword under which the user passed the function, for the error message.
         """
@@ -76,15 +78,15 @@ class Closure(Generic[Result]):
 
         # JAX caches traces by function, and would miss a captured array that has since been
         # replaced. This new function is never in that cache.
-        def traced(x: Array) -> Result:
+        def traced(*arguments: Array) -> Result:
             token = _enclosing.set((get_opaque_trace_state(), order))
             try:
-                return function(x)
+                return function(*arguments)
             finally:
                 _enclosing.reset(token)
 
         try:
-            closed, abstract_result = jax.make_jaxpr(traced, return_shape=True)(argument)
+            closed, abstract_result = jax.make_jaxpr(traced, return_shape=True)(*arguments)
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 f"{name} is a function that JAX cannot trace. Write it with jax.numpy, without "
@@ -113,14 +115,31 @@ class Closure(Generic[Result]):
         """Whether it has an effect other than naming an axis."""
         return not all(map(names_an_axis, self.program.jaxpr.effects))
 
-    def __call__(self, argument: Array) -> Result:
+    def reads(self, position: int) -> bool:
+        """Whether the argument at this position occurs in the program."""
         jaxpr = self.program.jaxpr
-        types = tuple(variable.aval for variable in jaxpr.invars)
+        variable = jaxpr.invars[len(self.captured) + position]
+        uses = itertools.chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns))
+        return any(use is variable for use in uses)
+
+    def __call__(self, *arguments: ArrayLike | None) -> Result:
+        """The result. None may stand for an argument that the function does not read."""
+        jaxpr = self.program.jaxpr
+        types = tuple(cast(ShapedArray, variable.aval) for variable in jaxpr.invars)
+        arrays = [
+            jnp.zeros(kind.shape, kind.dtype) if x is None else jnp.asarray(x, kind.dtype)
+            for x, kind in zip(arguments, types[len(self.captured) :], strict=True)
+        ]
         # The caller may have left its mesh axes to the compiler since the function was traced,
         # but the jaxpr still expects the explicit shardings of that time.
         evaluate = with_explicit_sharding(functools.partial(run_jaxpr, jaxpr), types)
-        leaves = evaluate(*self.captured, argument)
+        leaves = evaluate(*self.captured, *arrays)
         return jax.tree.unflatten(jax.tree.structure(self.abstract_result), leaves)
+
+
+def time_type(state_type: ShapedArray | jax.ShapeDtypeStruct) -> ShapedArray:
+    """The type of the t that a user's function gets, beside states of this type."""
+    return jax.typeof(jnp.zeros((), state_type.dtype))
 
 
 def _require_arrays(name: str, captured: list[AnyArray]) -> None:

@@ -1,7 +1,15 @@
-"""The equations that `_time` integrates: linear ones, and those whose operator reads the state."""
+"""The equations that `_time` integrates.
 
+Dynamics                as a problem states it; `for_backend` makes an `Equation` of it
+Equation                u' = f(u, t) on one backend, which a scheme can step
+├─ LinearEquation       f = A u + source, with both fixed
+├─ VaryingEquation      A or the source depends on the state or on the time
+└─ Rescaled             one span of another equation's time, as the span from 0 to 1
+"""
+
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import Packing
@@ -11,39 +19,71 @@ from fedjax._equation.offset import Conservation
 from fedjax._equation.operator import Operator
 
 
-class Equation:
-    """u' = f(u), as a problem states it. Subclasses are pytrees.
+class Dynamics:
+    """All that makes u change, with its arrays not yet packed. Subclasses are pytrees."""
 
-    On a backend it becomes a `LinearEquation` or a `NonlinearEquation`, which a scheme can step.
-    """
-
-    def for_backend(self, backend: Backend) -> tuple["LinearEquation | NonlinearEquation", Packing]:
-        """This equation with its arrays packed for `backend`, and the packing for the state."""
+    def for_backend(self, backend: Backend) -> tuple["LinearEquation | VaryingEquation", Packing]:
+        """The equation with its arrays packed for `backend`, and the packing for the state."""
         raise NotImplementedError
 
-    def without_offset(self, u: Array) -> tuple["Equation", Array | None]:
-        """The equation that u − offset obeys, and that offset, if any. See `offset.py`."""
+    def without_offset(self, u: Array) -> tuple["Dynamics", Array | None]:
+        """The dynamics that u − offset obeys, and that offset, if any. See `offset.py`."""
         return self, None
 
     def conservation(self) -> Conservation | None:
-        """The sum that this equation conserves, if there is one."""
+        """The sum that these dynamics conserve, if there is one."""
         return None
 
 
+class Equation:
+    """u' = f(u, t), for packed states. Subclasses are pytrees."""
+
+    def rhs(self, u: Array, t: ArrayLike = 0.0) -> Array:
+        """The right-hand side, f(u, t). Only the equations of `simulate` depend on t."""
+        raise NotImplementedError
+
+    def reaction_rate(self, u: Array, t: ArrayLike) -> Array:
+        """An estimate of how fast the terms that `EquationBounds` cannot know act at this state."""
+        return jnp.zeros_like(u, shape=())
+
+    @property
+    def halo(self) -> int | None:
+        """`Loop.halo`, for a step that calls `rhs` once."""
+        return None
+
+    @property
+    def unrolled_steps(self) -> int:
+        """Loops up to this length are unrolled, so that the compiler can share their work."""
+        return 0
+
+
 @pytree
-class LinearEquation:
+class LinearEquation(Equation):
     """u' = A u + source."""
 
     operator: Operator
     source: Array | None = None
 
-    def rhs(self, u: Array) -> Array:
-        """The right-hand side, f(u)."""
+    def rhs(self, u: Array, t: ArrayLike = 0.0) -> Array:
         return self.operator(u) if self.source is None else self.operator(u) + self.source
+
+    @property
+    def halo(self) -> int | None:
+        return self.operator.halo
+
+    @property
+    def unrolled_steps(self) -> int:
+        return self.operator.unrolled_steps
 
     def increment(self, gain: AnyArray, u: Array) -> Array:
         """gain · f(u), with a VJP that may be quicker than that of the plain product."""
         return self.operator.times(gain, u) if self.source is None else self.rhs(u) * gain
+
+    def with_source(self, source: Array) -> "LinearEquation":
+        """This equation with a further source."""
+        return LinearEquation(
+            self.operator, source if self.source is None else self.source + source
+        )
 
     def scaled(self, time: Array) -> "LinearEquation":
         """u' = time · f(u), which does in unit time what this equation does in `time`.
@@ -55,29 +95,36 @@ class LinearEquation:
         return LinearEquation(self.operator.scaled(time).materialize(), source)
 
 
-class NonlinearEquation:
-    """u' = A(u) u + source(u)."""
+class VaryingEquation(Equation):
+    """u' = A(u, t) u + source(u, t)."""
 
-    def frozen_at(self, u: Array) -> LinearEquation:
-        """The linear equation whose operator and source are those of the state `u`."""
+    def frozen_at(self, u: Array, t: ArrayLike = 0.0) -> LinearEquation:
+        """The linear equation whose operator and source are those of this state and time."""
         raise NotImplementedError
+
+    def rhs(self, u: Array, t: ArrayLike = 0.0) -> Array:
+        frozen = self.frozen_at(u, t)
+        return LinearEquation(frozen.operator.materialize(), frozen.source).rhs(u)
 
 
 @pytree
-class NonlinearRhs(Operator):
-    """v -> time · f(v), with the operator rebuilt from v at every call.
+class Rescaled(Equation):
+    """What `equation` does from `start` on for `duration`, this does from time 0 to time 1.
 
-    It is the one `Operator` that is not linear. It lets a scheme that rebuilds the operator at
-    every step, such as FSI, be written exactly like one that does not.
+    Unlike `LinearEquation.scaled`, it multiplies each result and not the operator's arrays. That is
+    cheaper for an operator that serves only a few steps, or that is rebuilt in each.
     """
 
-    equation: NonlinearEquation
-    time: Array
+    equation: Equation
+    duration: Array
+    start: Array | None = None  # None for an equation that does not depend on the time.
 
-    def __call__(self, v: Array) -> Array:
-        frozen = self.equation.frozen_at(v)
-        # The operator serves one step only, so its result is cheaper to scale than its weights.
-        return self.time * LinearEquation(frozen.operator.materialize(), frozen.source).rhs(v)
+    def rhs(self, u: Array, t: ArrayLike = 0.0) -> Array:
+        return self.duration * self.rate(u, t)
+
+    def rate(self, u: Array, t: ArrayLike) -> Array:
+        """The right-hand side per unit of the other equation's time."""
+        return self.equation.rhs(u, 0.0 if self.start is None else self.start + t * self.duration)
 
 
 @pytree
@@ -86,9 +133,9 @@ class EquationBounds:
 
     Attributes:
         tau_max: The longest stable explicit step, 2 / ρ(A), for every state.
-        linear: Whether the operator is the same for every state.
+        linear: Whether the operator and the source are the same for every state and time.
         dtype: The type to compute in.
-        has_source: Whether there is a source. A fidelity and fixed pixels make one too.
+        has_source: Whether there is a source. A fidelity, a border and fixed pixels make one too.
         error_growth: By how much the error that the user sees can exceed that of one Chebyshev sum.
         rounds_constants: Whether A u may round to more than zero where it should vanish.
     """

@@ -15,6 +15,11 @@ def guard(value: Array, ok: ArrayLike, message: str, batch_ndim: int = 0) -> Arr
     ok = jnp.all(ok, axis=tuple(range(batch_ndim, ok.ndim)))
     if ok.ndim:
         ok = ok.reshape(ok.shape + (1,) * (value.ndim - ok.ndim))
+    return guard_each(value, ok, message)
+
+
+def guard_each(value: Array, ok: Array, message: str) -> Array:
+    """`value`, but NaN wherever `ok` is False."""
     # This is 1, or NaN where `ok` is False. A constant NaN would set off `jax.debug_nans` even
     # where it is not selected.
     factor = 1 + jnp.sqrt(report_to_checkify(ok, message).astype("float32") - 1)

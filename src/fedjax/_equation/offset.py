@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from fedjax._backend.substitutes import call_as_constant
@@ -23,6 +24,8 @@ def common_offset(arrays: list[Array], counted: Array | None, axes: tuple[int, .
     """
 
     def offset(counted: Array | None, arrays: list[Array]) -> Array:
+        # Given a constant, XLA would reduce it while compiling, which takes seconds for a volume.
+        arrays = lax.optimization_barrier(arrays)
         return _offset([jnp.broadcast_to(x, arrays[0].shape) for x in arrays], counted, axes)
 
     shape = [1 if axis in axes else size for axis, size in enumerate(arrays[0].shape)]

@@ -11,7 +11,6 @@ Each attribute of a model goes one of three ways:
 import dataclasses
 import functools
 from collections.abc import Collection
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -27,17 +26,15 @@ from fedjax._layers.settings import as_names
 from fedjax._layers.untrained import warn_of_constant_array, warn_of_hidden_modules
 from fedjax._models.computed import Diffusivity
 from fedjax._models.custom import Model
-from fedjax._models.fields import LinkWeights, Tensor
+from fedjax._models.fields import Harmonic, LinkWeights, Tensor
 from fedjax._models.model import GridModel
 from fedjax._models.perona_malik import PeronaMalik
-from fedjax._problem.grid_problem import GridProblem
+from fedjax._problem.grid_problem import ProblemT
 
 # Its contrast lies between the noise in a photograph and the gradients of unit-variance features.
 _DEFAULT_MODEL = PeronaMalik(0.25, coupled=False)
 # A learned width cannot start at 0, where its gradient is zero.
 _PRESMOOTHED_DEFAULT_MODEL = PeronaMalik(0.25, presmooth=0.5, coupled=False)
-
-ProblemT = TypeVar("ProblemT", bound=GridProblem)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -100,7 +97,7 @@ class LearnedDiffusivity:
         parts = {"diffusivity": self.given} if self.is_predictor else attributes
         accounted_for = {"contrast", *modules, *self.learn, *self.frozen}
         # The array in one of these is a fixed diffusivity, which nobody expects to be trained.
-        is_field = isinstance(self.initial_model, LinkWeights | Tensor)
+        is_field = isinstance(self.initial_model, Harmonic | LinkWeights | Tensor)
         for name in parts.keys() - accounted_for:
             if name in numbers and not is_field:
                 warn_of_constant_array(name, parts[name])

@@ -7,6 +7,8 @@ import abc
 import dataclasses
 from collections.abc import Collection
 
+import jax
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
@@ -17,8 +19,9 @@ from fedjax._layers.learned import InitialParameters, Parameters
 from fedjax._layers.purify import Purify
 from fedjax._layers.settings import Settings, require_result_dtype
 from fedjax._problem.grid_problem import GridProblem
+from fedjax._space.borders import Boundary
 from fedjax._space.domain import checked_boundary, checked_grid, checked_spacing
-from fedjax._space.grid import Boundary, Grid
+from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
 
 
@@ -34,7 +37,7 @@ class GridSettings(Settings):
     def __post_init__(self) -> None:
         require_result_dtype(self.dtype)
         ndim = checks.whole_number("ndim", self.ndim, 1)
-        borders = checked_boundary(self.boundary, ndim)
+        borders = jax.tree.map(_hashable, checked_boundary(self.boundary, ndim))
         boundary = self.boundary if isinstance(self.boundary, str) else borders
         self.__dict__.update(spacing=checked_spacing(self.spacing, ndim), boundary=boundary)
 
@@ -110,6 +113,14 @@ class GridCore(abc.ABC):
 
         `features` is None in Linen, which reads it from the input.
         """
+
+
+def _hashable(value: object) -> object:
+    """A border's array as nested tuples, which Flax takes for a setting and not for state."""
+    if not hasattr(value, "dtype") or checks.is_traced(value):
+        return value
+    array = np.asarray(value)
+    return tuple(map(_hashable, array)) if array.ndim else float(array)
 
 
 def checked_input(x: object, ndim: int, features: int | None) -> AnyArray:

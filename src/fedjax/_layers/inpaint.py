@@ -91,8 +91,8 @@ class InpaintCore(GridCore):
         problem = self.diffusivity.add_to(
             with_guide(guide), parameters, override=call.diffusivity, purify=purify
         )
-        floored = WithFloor(problem.equation.model, WEAKEST_LINK)
-        return replaced(problem, equation=replaced(problem.equation, model=floored))
+        floored = WithFloor(problem.dynamics.model, WEAKEST_LINK)
+        return replaced(problem, dynamics=replaced(problem.dynamics, model=floored))
 
     def solve(self, problem: SteadyProblem) -> Array:
         return steady_value(problem, self._stopping(), window=None, advice=_ADVICE)

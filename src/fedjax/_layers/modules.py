@@ -19,7 +19,7 @@ from fedjax._layers.learned import clip_to_unit_interval
 from fedjax._layers.purify import Purify
 from fedjax._models.computed import Diffusivity
 from fedjax._models.custom import Model
-from fedjax._models.fields import Field, LinkWeights, Tensor
+from fedjax._models.fields import Field, Harmonic, LinkWeights, Tensor
 from fedjax._models.model import GridModel
 from fedjax._problem.grid_problem import GridProblem
 
@@ -121,13 +121,15 @@ def _with_channel_axis(field: Field, spatial: tuple[int, ...]) -> Field:
 
 
 def _clipped(prediction: ArrayLike | Field | Model) -> Field | Model:
-    """An array or `LinkWeights`, forced into [0, 1].
+    """An array, `Harmonic` or `LinkWeights`, forced into [0, 1].
 
     A `Tensor` passes as it is, since clipping its entries would not bound its eigenvalues. So does
     a built-in model.
     """
     if isinstance(prediction, LinkWeights):
         return LinkWeights(clip_to_unit_interval(prediction.weights))
+    if isinstance(prediction, Harmonic):
+        return Harmonic(clip_to_unit_interval(prediction.values))
     if isinstance(prediction, GridModel):
         return prediction
     return clip_to_unit_interval(prediction)  # type: ignore[arg-type]  # JAX refuses a `Model`.

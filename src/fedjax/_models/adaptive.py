@@ -11,11 +11,12 @@ from jaxtyping import Array, ArrayLike
 from fedjax._backend.sharding import with_auto_sharding
 from fedjax._core import checks
 from fedjax._models.custom import Model
-from fedjax._models.fields import Field, LinkWeights, Tensor
+from fedjax._models.fields import Field, Harmonic, LinkWeights, Tensor
 from fedjax._models.internal_fields import InternalField, OnFilters, OnLinks, OnPixels
 from fedjax._models.model import GridModel
+from fedjax._space.borders import Boundary
 from fedjax._space.domain import NOT_GIVEN, checked_grid, checked_layout, require_spacing_fits
-from fedjax._space.grid import Boundary, Grid
+from fedjax._space.grid import Grid
 
 
 class Adaptive(GridModel, Model):
@@ -134,7 +135,7 @@ def to_user_field(field: InternalField, grid: Grid) -> Field:
         return layout.to_user(grid.zero_invalid(broadcast))
 
     if isinstance(field, OnPixels):
-        return to_user(field.g)
+        return Harmonic(to_user(field.g)) if field.harmonic else to_user(field.g)
     if isinstance(field, OnLinks):
         links = [to_user(jnp.where(grid.is_open(offset), g, 0)) for offset, g in field.g.items()]
         return LinkWeights(jnp.stack(links, -1))

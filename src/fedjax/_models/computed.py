@@ -5,13 +5,13 @@ a user's `Model`, is traced once and wrapped in a `_FunctionModel`.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
-from fedjax._core.pytree import pytree, static
-from fedjax._equation.closure import Closure
+from fedjax._core.pytree import pytree, replaced, static
+from fedjax._equation.closure import Closure, time_type
 from fedjax._equation.operator import Operator
 from fedjax._models.custom import Model
 from fedjax._models.fields import Field, Isotropic, Linear
@@ -23,6 +23,12 @@ from fedjax._space.layout import Layout
 Diffusivity: TypeAlias = (
     ArrayLike | Field | Model | Callable[[Array], ArrayLike | Field | Model] | None
 )
+
+
+class Timed(NamedTuple):
+    """Marks a user's function as one of (u, t), which `simulate` takes, and not of the image."""
+
+    function: Callable[[Array, Array], object]
 
 
 def as_model(
@@ -47,11 +53,25 @@ def as_model(
                 f"diffusivity must be a number, an array, a model or a function, got {value!r}. "
                 "Pass a model such as PeronaMalik(contrast, function='rational')."
             )
+        if isinstance(value, Timed):
+            return convert_timed(value.function)
         if callable(value):
+            if not checks.accepts_arguments(value, 1):
+                raise TypeError(
+                    "A function as diffusivity must take one argument, the image. For a "
+                    "diffusivity that depends on the time too, use fedjax.simulate."
+                )
             # The function may return any kind of diffusivity, so its result is converted in turn.
             build = Closure.trace("diffusivity", lambda image: convert(value(image)), image_type)
             return _FunctionModel(build, grid.layout.for_guide(image_type.shape))
         return convert(Isotropic(checks.float_array("diffusivity", value, gaps=True)))
+
+    def convert_timed(function: Callable[[Array, Array], object]) -> GridModel:
+        types = image_type, time_type(state_type)
+        build = Closure.trace("diffusivity", lambda u, t: convert(function(u, t)), *types)
+        if not (build.reads(0) or build.reads(1) or build.has_effects):
+            return build(None, None)  # It is constant, so no step needs to call it.
+        return _TimedFunctionModel(build, grid.layout.for_guide(image_type.shape))
 
     return convert(diffusivity)
 
@@ -81,5 +101,24 @@ class _FunctionModel(GridModel):
         return self._model_for(image, grid).evaluate(image, grid, max_diffusivity)
 
     def _model_for(self, image: Array, grid: Grid) -> GridModel:
-        user_image = self.image_layout.to_user(grid.packing.unpack(image))
-        return self.function(user_image)
+        return self.function(self._user_image(image, grid))
+
+    def _user_image(self, image: Array, grid: Grid) -> Array:
+        return self.image_layout.to_user(grid.packing.unpack(image))
+
+
+@pytree
+class _TimedFunctionModel(_FunctionModel):
+    """The same for a function of the image and the time."""
+
+    t: ArrayLike | None = None
+
+    @property
+    def reads_time(self) -> bool:
+        return True
+
+    def at_time(self, t: ArrayLike | None) -> GridModel:
+        return replaced(self, t=t)
+
+    def _model_for(self, image: Array, grid: Grid) -> GridModel:
+        return self.function(self._user_image(image, grid), self.t)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from fedjax._core.pytree import register_by_attributes
 
 if TYPE_CHECKING:
-    from fedjax._models.fields import LinkWeights, Tensor
+    from fedjax._models.fields import Harmonic, LinkWeights, Tensor
 
 
 class Model:
@@ -39,7 +39,7 @@ class Model:
         register_by_attributes(cls)
         return super().__new__(cls)
 
-    def diffusivity(self, image: Array) -> "ArrayLike | LinkWeights | Tensor":
+    def diffusivity(self, image: Array) -> "ArrayLike | Harmonic | LinkWeights | Tensor":
         """g for the current image, or for the guide, with values in [0, `max_diffusivity`].
 
         Args:

@@ -28,7 +28,7 @@ from fedjax._space.tensor_stencils import StencilName, tensor_spectral_radius
 _TENSOR_SLACK = 1e-5
 
 
-class _FixedField(GridModel):
+class FixedField(GridModel):
     """A diffusivity that is given as data, with values up to `max_diffusivity`."""
 
     @property
@@ -38,9 +38,13 @@ class _FixedField(GridModel):
     def radius(self, grid: Grid, max_diffusivity: float) -> float:
         return max_diffusivity * grid.spectral_radius()
 
+    def largest(self, grid: Grid) -> float:
+        """The least `max_diffusivity` for this field, which is concrete and not prepared."""
+        return 1.0
+
 
 @pytree
-class Isotropic(_FixedField):
+class Isotropic(FixedField):
     """One diffusivity for all pixels, or one for each."""
 
     values: AnyArray
@@ -51,7 +55,10 @@ class Isotropic(_FixedField):
         g = grid.layout.to_internal(checks.numpy_if_local(self.values), "diffusivity")
         g = rounding.at_most(g, max_diffusivity)
         checks.require_range("diffusivity", g, max_diffusivity, where=grid.valid)
-        return Isotropic(g)
+        return replaced(self, values=g)
+
+    def largest(self, grid: Grid) -> float:
+        return _largest(grid.layout.to_internal(np.asarray(self.values), "diffusivity"), grid)
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnPixels:
         g = grid.pack(self.values, image)
@@ -61,7 +68,39 @@ class Isotropic(_FixedField):
 
 
 @pytree
-class Linear(_FixedField):
+class Harmonic(Isotropic):
+    """A diffusivity for materials, whose neighbouring cells conduct in series.
+
+    The link between two cells gets their harmonic mean, 2 g₁ g₂ / (g₁ + g₂). So a cell with g = 0
+    is a wall, and a thin layer resists as much as it should. A plain array gets the arithmetic
+    mean instead. That is right for a g(u) that vanishes with u, whose front could not move here.
+
+    Args:
+        values: g: an array with the shape of `u`, or that shape without the channels. Its values
+            lie in [0, `max_diffusivity`].
+
+    Examples:
+        >>> wall = fedjax.Harmonic([1.0, 1.0, 0.0, 1.0])
+        >>> fedjax.diffuse([2, 0, 0, 0], 100, diffusivity=wall).round(2)
+        Array([1., 1., 0., 0.], dtype=float32)
+    """
+
+    values: ArrayLike  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if callable(self.values) or isinstance(self.values, GridModel):
+            raise TypeError(
+                f"Harmonic takes an array, got {self.values!r}. To compute it from the state, let "
+                "the function that you pass as diffusivity return Harmonic(g)."
+            )
+        self.__dict__.update(values=checks.float_array("diffusivity", self.values, gaps=True))
+
+    def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnPixels:
+        return OnPixels(super().evaluate(image, grid, max_diffusivity).g, harmonic=True)
+
+
+@pytree
+class Linear(FixedField):
     """Diffusivity 1 everywhere, whatever `max_diffusivity` is: the model for `diffusivity=None`."""
 
     def radius(self, grid: Grid, max_diffusivity: float) -> float:
@@ -78,7 +117,7 @@ class Linear(_FixedField):
 
 
 @pytree
-class LinkWeights(_FixedField):
+class LinkWeights(FixedField):
     """A diffusivity for each link between two pixels, as a network might predict it.
 
     (A u)[p] = Σ w (u[q] − u[p]) / |q − p|², summed over the links p–q. `weights[p][i]` belongs
@@ -136,6 +175,11 @@ class LinkWeights(_FixedField):
     def radius(self, grid: Grid, max_diffusivity: float) -> float:
         return max_diffusivity * grid.spectral_radius(self._offsets(grid))
 
+    def largest(self, grid: Grid) -> float:
+        tail = (len(self._offsets(grid)),)
+        weights = grid.layout.to_internal(np.asarray(self.weights), "weights", tail)
+        return _largest(np.fmax.reduce(weights, -1), grid)
+
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnLinks:
         weights = jnp.asarray(self.weights)
         links = {}
@@ -146,7 +190,7 @@ class LinkWeights(_FixedField):
 
 
 @pytree
-class Tensor(_FixedField):
+class Tensor(FixedField):
     """A diffusion tensor D for u' = div(D ∇u).
 
     Under a constant D, an impulse spreads to covariance 2 · time · D.
@@ -189,6 +233,11 @@ class Tensor(_FixedField):
     def radius(self, grid: Grid, max_diffusivity: float) -> float:
         return max_diffusivity * tensor_spectral_radius(grid, self.stencil)
 
+    def largest(self, grid: Grid) -> float:
+        field = grid.layout.to_internal(np.asarray(self.field), "field", (grid.ndim, grid.ndim))
+        finite = np.nan_to_num(field.astype(np.float64), posinf=0, neginf=0)
+        return _largest(np.linalg.eigvalsh(finite)[..., -1], grid)
+
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnTensors:
         field = jnp.asarray(self.field, image.dtype)
         # Packing may add margins of zeros. Pack the failures, so that the margins pass.
@@ -206,7 +255,15 @@ class Tensor(_FixedField):
 
 
 # A diffusivity as users give and get it. A plain array has one value for each pixel.
-Field: TypeAlias = Array | LinkWeights | Tensor
+Field: TypeAlias = Array | Harmonic | LinkWeights | Tensor
+
+
+def _largest(values: np.ndarray, grid: Grid) -> float:
+    """The largest finite value at a valid pixel. Bad values are refused later."""
+    counted = np.isfinite(values)
+    if grid.valid is not None and checks.is_concrete(grid.valid):
+        counted = counted & np.asarray(grid.valid)
+    return float(np.where(counted, values, 0).max())
 
 
 def _symmetric_part(field: AnyArray) -> Components:

@@ -26,7 +26,7 @@ class WithFloor(GridModel):
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> InternalField:
         field, floor = self.model.evaluate(image, grid, max_diffusivity), self.floor
         if isinstance(field, OnPixels):
-            return OnPixels(jnp.maximum(field.g, floor))
+            return OnPixels(jnp.maximum(field.g, floor), field.harmonic)
         if isinstance(field, OnLinks):  # The axes connect all pixels, so diagonals may stay closed.
             on_axes = {offset: jnp.maximum(field.g[offset], floor) for offset in grid.unit_offsets}
             return OnLinks({**field.g, **on_axes})

@@ -9,6 +9,8 @@ from typing import NamedTuple, TypeAlias
 
 from jaxtyping import Array, Float
 
+from fedjax._backend.packing import opposite
+from fedjax._core.pytree import pytree, static
 from fedjax._core.types import Offset
 from fedjax._space.filter_bank import FilterOperator
 from fedjax._space.grid import Grid
@@ -17,16 +19,30 @@ from fedjax._space.tensor import Components
 from fedjax._space.tensor_stencils import StencilName, tensor_stencil
 
 
-class OnPixels(NamedTuple):
-    """A u = div(g ∇u), with one g for each pixel. A link takes the mean of its two ends."""
+@pytree
+class OnPixels:
+    """A u = div(g ∇u), with one g for each pixel.
+
+    A link takes the arithmetic mean of its two ends, or else their `harmonic` mean.
+    """
 
     g: Array
+    harmonic: bool = static(default=False)
 
     def operator(self, grid: Grid) -> Stencil:
-        return Stencil.isotropic(grid, self.g)
+        return (Stencil.harmonic if self.harmonic else Stencil.isotropic)(grid, self.g)
+
+    def across_border(self, grid: Grid, axis: int, outward: int) -> Array:
+        """The diffusivity along `axis`, in the cells at its low (−1) or its high (+1) end."""
+        return self.g
+
+    def oblique(self, grid: Grid, axis: int) -> list[Array]:
+        """Arrays that are zero at a pixel only if its flux along `axis` follows that axis alone."""
+        return []
 
 
-class OnLinks(NamedTuple):
+@pytree
+class OnLinks:
     """One g for each link: `g[offset][p]` belongs to the link from pixel p to p + offset."""
 
     g: dict[Offset, Array]
@@ -34,15 +50,31 @@ class OnLinks(NamedTuple):
     def operator(self, grid: Grid) -> Stencil:
         return Stencil.from_diffusivities(grid, self.g)
 
+    def across_border(self, grid: Grid, axis: int, outward: int) -> Array:
+        """That of the nearest link inside the domain."""
+        offset = grid.unit_offsets[axis]
+        return self.g[offset] if outward < 0 else grid.neighbour(self.g[offset], opposite(offset))
 
-class OnTensors(NamedTuple):
+    def oblique(self, grid: Grid, axis: int) -> list[Array]:
+        diagonals = {o: g for o, g in self.g.items() if o[axis] and o not in grid.unit_offsets}
+        return [x for o, g in diagonals.items() for x in (g, grid.neighbour(g, opposite(o)))]
+
+
+@pytree
+class OnTensors:
     """A u = div(D ∇u), with one symmetric tensor D for each pixel."""
 
     entries: Components  # `entries[a, b]` is D[a, b], for a ≤ b.
-    stencil: StencilName
+    stencil: StencilName = static()
 
     def operator(self, grid: Grid) -> Stencil:
         return tensor_stencil(grid, self.entries, self.stencil)
+
+    def across_border(self, grid: Grid, axis: int, outward: int) -> Array:
+        return self.entries[axis, axis]
+
+    def oblique(self, grid: Grid, axis: int) -> list[Array]:
+        return [entry for (a, b), entry in self.entries.items() if a != b and axis in (a, b)]
 
 
 class OnFilters(NamedTuple):

@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import jax
 from jax.core import ShapedArray
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks, rounding
 from fedjax._equation.operator import Operator
@@ -59,6 +59,19 @@ class GridModel:
         If so, the model gets the image without any offset, and so with less rounding.
         """
         return False
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether A depends on the time. If so, `at_time` gives the model to evaluate."""
+        return False
+
+    def at_time(self, t: ArrayLike | None) -> "GridModel":
+        return self
+
+    @property
+    def keeps_constants(self) -> bool:
+        """Whether A maps a constant image to zero, as every diffusion does."""
+        return True
 
     @property
     def reach(self) -> int | None:
@@ -127,8 +140,3 @@ class GridModel:
             Arrays of the image's dtype that broadcast against the packed state.
         """
         raise NotImplementedError
-
-
-# A released manual has users subclass `fedjax._models.model.Model`, and override `operator` and
-# `radius`. This is not `fedjax.Model`, which is in custom.py.
-Model = GridModel

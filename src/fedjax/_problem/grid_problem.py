@@ -1,7 +1,7 @@
 """A call on a grid: its arguments checked, and its image carried to the loop and back."""
 
 import functools
-from typing import Self
+from typing import Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,29 +10,36 @@ from jaxtyping import Array, ArrayLike
 from fedjax._core import checks
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray
-from fedjax._equation.closure import closures_in
+from fedjax._equation.closure import Closure, closures_in
 from fedjax._equation.equation import EquationBounds
-from fedjax._models.adaptive import to_user_field
+from fedjax._models.adaptive import Adaptive, to_user_field
 from fedjax._models.computed import as_model
 from fedjax._models.fields import Field, Linear
+from fedjax._models.model import ArrayType
 from fedjax._problem.bounds import Bounded, Mass
-from fedjax._problem.grid_equation import GridEquation
+from fedjax._problem.grid_dynamics import GridDynamics
 from fedjax._problem.problem import Integrator, Problem
 from fedjax._space.domain import require_spacing_fits
 from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
+from fedjax._terms.border import CROSSES_BORDER, BorderTerm, oblique_parts
+from fedjax._terms.sources import Fidelity, Reaction, Source
+from fedjax._terms.term import Term, checked_array
 from fedjax._time.integrate import integrate
 from fedjax._time.plan import Plan
 
-_MARK_INVALID = "Mark those pixels with valid=, a boolean mask that is False there."
+_NEEDS_SIMULATE = (
+    "A source or a border depends on the state or the time, which only fedjax.simulate allows. "
+    "Use that, or pass arrays in place of functions."
+)
 
 
 @pytree
 class GridProblem(Problem):
-    """The image `u`, in the user's order, and the equation for it."""
+    """The image `u`, in the user's order, and what makes it change."""
 
     u: AnyArray
-    equation: GridEquation
+    dynamics: GridDynamics
     image_layout: Layout = static()  # Of what the model reads: the guide, or else `u`.
 
     @classmethod
@@ -43,39 +50,45 @@ class GridProblem(Problem):
         *,
         guide: ArrayLike | None = None,
         fixed: ArrayLike | None = None,
-        source: ArrayLike | None = None,
+        source: object = None,
         fidelity: ArrayLike | None = None,
         target: ArrayLike | None = None,
         mass: ArrayLike | None = None,
         max_fidelity: float | None = None,
         min_mass: float | None = None,
         has_gaps: bool = False,
+        is_simulation: bool = False,
     ) -> "GridProblem":
         """The problem for these arguments of `diffuse`, with diffusivity 1 until `with_model`.
 
         `u` is a floating array. It must be finite at valid pixels, unless it `has_gaps`.
+        Terms may depend on the state or the time only if it `is_simulation`.
         """
         layout = image_layout = grid.layout
         if not has_gaps and not checks.is_traced(u):
-            _checked_array("u", u, layout, grid.valid)
-        equation = GridEquation(grid, Linear(), checks.working_dtype(u.dtype))
+            checked_array("u", u, layout, grid.valid)
+        dtype = checks.working_dtype(u.dtype)
         # Beside the finest axis, one whose weights underflow has no effect anyway.
-        require_spacing_fits(min(grid.spacing), equation.dtype)
+        require_spacing_fits(min(grid.spacing), dtype)
+        if callable(source) and not is_simulation:
+            raise TypeError(_NEEDS_SIMULATE)
+        borders, grid = grid.borders or {}, replaced(grid, borders=None)
+        dynamics, state_type = GridDynamics(grid, Linear(), dtype), _state_type(u)
         free = grid.valid  # The pixels that can change. None stands for all.
         if fixed is not None:
             mask = checks.numpy_if_local(checks.boolean_array("fixed", fixed))
             mask = layout.to_internal(mask, "fixed")
-            equation, free = replaced(equation, fixed=mask), _both(free, ~mask)
-        if source is not None:
-            equation = replaced(equation, source=_checked_array("source", source, layout, free))
-        if fidelity is not None:
-            rates = _checked_array("fidelity", fidelity, layout, free)
-            bounded = Bounded.checked("fidelity", rates, max_fidelity, free)
-            if target is not None:
-                target = _checked_array("target", target, layout, _both(free, rates != 0))
-            equation = replaced(equation, fidelity=bounded, target=target)
-        elif target is not None:
-            raise ValueError("target has no effect without fidelity. Pass a fidelity too.")
+            dynamics, free = replaced(dynamics, fixed=mask), _both(free, ~mask)
+        terms = [
+            *_source_terms(source, grid, state_type, free),
+            *_fidelity_terms(fidelity, target, max_fidelity, layout, free),
+            *(BorderTerm(x, side).prepared(grid, state_type) for side, x in borders.items()),
+        ]
+        # The constant terms come first, so that they can be added up once for all steps.
+        terms.sort(key=lambda term: term.reads_state or term.reads_time)
+        dynamics = replaced(dynamics, terms=tuple(terms))
+        if dynamics.has_varying_terms and not is_simulation:
+            raise TypeError(_NEEDS_SIMULATE)
         if guide is not None:
             image = checks.float_array("guide", guide, gaps=True)
             image_layout = layout.for_guide(tuple(image.shape))
@@ -83,17 +96,17 @@ class GridProblem(Problem):
                 grid if image_layout.channels == layout.channels else grid.shared_by_channels()
             )
             image = image.reshape(image_layout.shape)
-            image = _checked_array("guide", image, image_layout, own_grid.valid)
-            equation = replaced(equation, guide=image)
+            image = checked_array("guide", image, image_layout, own_grid.valid)
+            dynamics = replaced(dynamics, guide=image)
         if mass is not None:
-            masses = _checked_array("mass", mass, layout, grid.valid)
-            equation = replaced(equation, mass=Mass.checked(masses, min_mass, grid.valid))
-        return cls(u, equation, image_layout)
+            masses = checked_array("mass", mass, layout, grid.valid)
+            dynamics = replaced(dynamics, mass=Mass.checked(masses, min_mass, grid.valid))
+        return cls(u, dynamics, image_layout)
 
     def with_model(self, diffusivity: object, max_diffusivity: float = 1.0) -> Self:
         """This problem with the user's `diffusivity`, checked."""
         max_diffusivity = checks.number("max_diffusivity", max_diffusivity, positive=True)
-        state_type = image_type = jax.typeof(self.u).update(dtype=self.dtype, weak_type=False)
+        state_type = image_type = _state_type(self.u)
         if self.has_guide:
             image_type = jax.eval_shape(lambda u: replaced(self, u=u).first_image(), self.u)
         model = as_model(diffusivity, self.grid, max_diffusivity, state_type, image_type)
@@ -102,23 +115,49 @@ class GridProblem(Problem):
                 "guide has no effect, since this diffusivity reads no image. "
                 "Pass a model too, such as diffusivity=PeronaMalik(contrast)."
             )
-        equation = replaced(self.equation, model=model, max_diffusivity=max_diffusivity)
-        return replaced(self, equation=equation)
+        dynamics = replaced(self.dynamics, model=model, max_diffusivity=max_diffusivity)
+        problem = replaced(self, dynamics=dynamics)
+        if any(isinstance(term, BorderTerm) for term in dynamics.terms):
+            problem._require_model_fits_borders()
+        return problem
+
+    def _require_model_fits_borders(self) -> None:
+        """Refuse a model that is oblique at a border. A guard catches a traced field."""
+        dynamics = self.dynamics
+        model = dynamics.model.at_time(0.0)
+        is_known = not model.reads_image and checks.is_concrete((model, self.grid))
+
+        def crossings(image: Array) -> list[Array]:
+            field = model.evaluate(image, self.grid, dynamics.max_diffusivity)
+            sides = [term.side for term in dynamics.terms if isinstance(term, BorderTerm)]
+            return [x for side in sides for x in oblique_parts(field, self.grid, side)]
+
+        image = jax.eval_shape(
+            lambda u: dynamics.model_image(replaced(self, u=u).initial_state()), self.u
+        )
+        if not jax.eval_shape(crossings, image):
+            return
+        if isinstance(model, Adaptive):
+            raise ValueError(CROSSES_BORDER)
+        if is_known:
+            with jax.ensure_compile_time_eval():
+                if any(x.any() for x in crossings(jnp.zeros((), self.dtype))):
+                    raise ValueError(CROSSES_BORDER)
 
     @property
     def grid(self) -> Grid:
-        return self.equation.grid
+        return self.dynamics.grid
 
     @property
     def has_guide(self) -> bool:
-        return self.equation.guide is not None
+        return self.dynamics.guide is not None
 
     @property
     def batch_ndim(self) -> int:
         return self.grid.layout.batch_ndim
 
     def bounds(self) -> EquationBounds:
-        return self.equation.bounds()
+        return self.dynamics.bounds()
 
     def per_channel(self, values: AnyArray) -> AnyArray:
         return self.grid.layout.per_channel(values)
@@ -127,11 +166,11 @@ class GridProblem(Problem):
         return self.grid.internal_state(jnp.asarray(self.u, self.dtype))
 
     def integrator(self, initial_state: Array) -> Integrator:
-        return functools.partial(_integrate_samples, self.equation.starting_from(initial_state))
+        return functools.partial(_integrate_samples, self.dynamics.starting_from(initial_state))
 
     def result(self, state: Array) -> Array:
         """`state` in the form of `u`, whose fixed and invalid pixels it takes over exactly."""
-        layout, fixed = self.grid.layout, self.equation.fixed
+        layout, fixed = self.grid.layout, self.dynamics.fixed
         free = self.grid.valid if fixed is None else _both(self.grid.valid, ~fixed)
         state = state.astype(self.u.dtype)
         if free is not None:
@@ -143,44 +182,78 @@ class GridProblem(Problem):
         if not checks.all_finite(values, self.grid.valid):
             raise ValueError(
                 "The result is not finite. Either a function's diffusivity left "
-                f"[0, max_diffusivity={self.equation.max_diffusivity:g}], a smoothing width given "
+                f"[0, max_diffusivity={self.dynamics.max_diffusivity:g}], a smoothing width given "
                 f"as an array exceeds 8 pixels, or the data overflowed {result.dtype}. Bound the "
-                "function, or scale the data down."
+                f"function, or scale the data down. {self.rules_of_terms}".rstrip()
             )
+
+    @property
+    def rules_of_terms(self) -> str:
+        """What the terms demand of their values, for a message about a result of NaN."""
+        return " ".join(dict.fromkeys(term.rule for term in self.dynamics.terms if term.rule))
 
     def first_image(self) -> Array:
         """What the model reads in the first cycle, in the user's order."""
-        return self.image_layout.to_user(self.equation.model_image(self.initial_state()))
+        return self.image_layout.to_user(self.dynamics.model_image(self.initial_state()))
 
     def first_diffusivity(self) -> Field:
         """What the model makes of that image, in the user's order."""
-        equation = self.equation
-        image = equation.model_image(self.initial_state())
-        field = equation.model.evaluate(image, self.grid, equation.max_diffusivity)
+        dynamics = self.dynamics
+        image = dynamics.model_image(self.initial_state())
+        field = dynamics.model.evaluate(image, self.grid, dynamics.max_diffusivity)
         return to_user_field(field, self.grid)
 
 
-def _checked_array(name: str, value: object, layout: Layout, where: AnyArray | None) -> AnyArray:
-    """`value` in the internal order, refused if it is not finite `where` it counts."""
-    array = checks.numpy_if_local(checks.float_array(name, value, gaps=True))
-    array = layout.to_internal(array, name)
-    checks.require_finite(name, array, _MARK_INVALID, where)
-    return array
+ProblemT = TypeVar("ProblemT", bound=GridProblem)
+
+
+def _state_type(u: AnyArray) -> ArrayType:
+    return jax.typeof(u).update(dtype=checks.working_dtype(u.dtype), weak_type=False)
+
+
+def _source_terms(
+    source: object, grid: Grid, state_type: ArrayType, free: AnyArray | None
+) -> list[Term]:
+    if source is None:
+        return []
+    if isinstance(source, Term):
+        return [source.prepared(grid, state_type)]
+    if callable(source):
+        return [Reaction(cast(Closure[Array], source)).prepared(grid, state_type)]
+    return [Source(checked_array("source", source, grid.layout, free))]
+
+
+def _fidelity_terms(
+    fidelity: ArrayLike | None,
+    target: ArrayLike | None,
+    max_fidelity: float | None,
+    layout: Layout,
+    free: AnyArray | None,
+) -> list[Term]:
+    if fidelity is None:
+        if target is not None:
+            raise ValueError("target has no effect without fidelity. Pass a fidelity too.")
+        return []
+    rates = checked_array("fidelity", fidelity, layout, free)
+    bounded = Bounded.checked("fidelity", rates, max_fidelity, free)
+    if target is not None:
+        target = checked_array("target", target, layout, _both(free, rates != 0))
+    return [Fidelity(bounded.value, target, max_rate=bounded.bound)]
 
 
 def _both(mask: AnyArray | None, other: AnyArray) -> AnyArray:
     return other if mask is None else mask & other
 
 
-def _integrate_samples(equation: GridEquation, state: Array, time: Array, plan: Plan) -> Array:
+def _integrate_samples(dynamics: GridDynamics, state: Array, time: Array, plan: Plan) -> Array:
     """`integrate`, with each of a layer's batch axes turned into a `vmap`.
 
     A backend may then run the batch in groups. That cannot be done for a user's function, which was
     traced for the whole batch.
     """
-    layout = equation.grid.layout
-    if not layout.batch_ndim or closures_in(equation):
-        return integrate(equation, state, time, plan)
+    layout = dynamics.grid.layout
+    if not layout.batch_ndim or closures_in(dynamics):
+        return integrate(dynamics, state, time, plan)
 
     def has_batch_axis(leaf: Array) -> bool:
         return jnp.ndim(leaf) >= layout.internal_ndim  # Only arrays in the internal order do.
@@ -191,8 +264,8 @@ def _integrate_samples(equation: GridEquation, state: Array, time: Array, plan: 
     def squeeze_shared(leaf: Array) -> Array:
         return leaf[0] if has_batch_axis(leaf) and leaf.shape[0] == 1 else leaf
 
-    equation = replaced(equation, grid=replaced(equation.grid, layout=layout.without_batch_axis()))
-    equation_axes, time_axis = jax.tree.map(in_axis, (equation, time))
-    equation, time = jax.tree.map(squeeze_shared, (equation, time))
-    mapped = jax.vmap(_integrate_samples, (equation_axes, 0, time_axis, None))
-    return mapped(equation, state, time, plan)
+    dynamics = replaced(dynamics, grid=replaced(dynamics.grid, layout=layout.without_batch_axis()))
+    dynamics_axes, time_axis = jax.tree.map(in_axis, (dynamics, time))
+    dynamics, time = jax.tree.map(squeeze_shared, (dynamics, time))
+    mapped = jax.vmap(_integrate_samples, (dynamics_axes, 0, time_axis, None))
+    return mapped(dynamics, state, time, plan)

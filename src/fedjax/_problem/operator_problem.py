@@ -16,7 +16,7 @@ from fedjax._equation import guards
 from fedjax._equation.equation import EquationBounds
 from fedjax._equation.operator import Operator, WithMass
 from fedjax._problem.bounds import TRACED_SPREAD, Bounded, Mass
-from fedjax._problem.operator_equation import OperatorEquation
+from fedjax._problem.operator_dynamics import OperatorDynamics
 from fedjax._problem.operators import (
     TracedNonlinear,
     as_operator,
@@ -115,13 +115,13 @@ class OperatorProblem(Problem):
 
     def integrator(self, initial_state: Array) -> Integrator:
         inverse_mass = None if self.mass is None else self.mass.inverse(self.dtype, self.valid)
-        equation = OperatorEquation(self.operator, inverse_mass, self.fidelity, valid=self.valid)
+        dynamics = OperatorDynamics(self.operator, inverse_mass, self.fidelity, valid=self.valid)
 
         def advance(state: Array, time: Array, plan: Plan) -> Array:
-            terms = _Terms(equation, time, plan)
+            run = _Run(dynamics, time, plan)
             if isinstance(self.operator, Operator):
-                return call_linear(_integrate_and_check, state, terms)
-            return _integrate_and_check(state, terms)
+                return call_linear(_integrate_and_check, state, run)
+            return _integrate_and_check(state, run)
 
         return advance
 
@@ -143,26 +143,26 @@ def _own_spread(operator: Operator | TracedNonlinear) -> float:
     return (float(np.max(operator.factor)) / float(np.min(operator.factor))) ** 0.5
 
 
-class _Terms(NamedTuple):
-    equation: OperatorEquation
+class _Run(NamedTuple):
+    dynamics: OperatorDynamics
     time: Array
     plan: Plan
 
 
-def _integrate_and_check(u: Array, terms: _Terms) -> Array:
+def _integrate_and_check(u: Array, run: _Run) -> Array:
     """`integrate`, but NaN if the norm has grown. That is our only test of a traced operator."""
-    equation = terms.equation
-    if equation.fidelity is not None:
-        equation = replaced(equation, start=u)
-    end = integrate(equation, u, terms.time, terms.plan)
-    return guards.guard(end, _is_stable(*lax.stop_gradient((equation, u, end))), _UNSTABLE)
+    dynamics = run.dynamics
+    if dynamics.fidelity is not None:
+        dynamics = replaced(dynamics, start=u)
+    end = integrate(dynamics, u, run.time, run.plan)
+    return guards.guard(end, _is_stable(*lax.stop_gradient((dynamics, u, end))), _UNSTABLE)
 
 
-def _is_stable(equation: OperatorEquation, start: Array, end: Array) -> Array:
+def _is_stable(dynamics: OperatorDynamics, start: Array, end: Array) -> Array:
     """Whether Σ mass · u² has not grown."""
     is_linear, mass = (
-        isinstance(equation.operator, Operator),
-        equation.diffusion_operator(start).mass,
+        isinstance(dynamics.operator, Operator),
+        dynamics.diffusion_operator(start).mass,
     )
     # Dividing by the largest value and mass keeps the squares within range.
     size = jnp.maximum(jnp.abs(start).max(), jnp.finfo(start.dtype).tiny)

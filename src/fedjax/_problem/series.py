@@ -1,4 +1,4 @@
-"""The `times` of `scale_space` and `trajectory`, checked."""
+"""The `times` of `scale_space`, `trajectory` and `simulate`, checked."""
 
 from typing import NamedTuple
 
@@ -19,22 +19,30 @@ class Series(NamedTuple):
 
     @classmethod
     def checked(cls, times: ArrayLike, max_time: float | None) -> "Series":
-        times = checks.numpy_if_local(checks.real_array("times", times))
-        if times.ndim != 1:
-            raise ValueError(
-                f"times must be a sequence, got shape {times.shape}. Pass [t1, t2, …]."
-            )
-        checks.require_range("times", times)
-        bounded = Bounded.checked("time", times, max_time)
-        times, bound = bounded.value, bounded.bound
-        if checks.is_concrete(times):
-            intervals = np.diff(np.asarray(times, np.float64), prepend=0)
-            if intervals.min() < 0:
-                raise ValueError(f"times must never decrease, got {times.tolist()}. Sort them.")
-            return cls(Bounded(intervals, bound), tuple(intervals.tolist()))
-        traced = jnp.asarray(checks.float_array("times", times))
-        traced = guards.guard(
-            traced, checks.in_range(traced, bound), "times must not pass max_time."
-        )
+        bounded = checked_times(times, max_time)
+        if checks.is_concrete(bounded.value):
+            intervals = np.diff(bounded.value, prepend=0)
+            return cls(Bounded(intervals, bounded.bound), tuple(intervals.tolist()))
+        traced, bound = bounded.value, bounded.bound
         differences = jnp.diff(traced, prepend=jnp.zeros_like(traced, shape=1))
-        return cls(Bounded(differences, bound), (bound,) * len(times))  # Any might be the longest.
+        return cls(Bounded(differences, bound), (bound,) * len(traced))  # Any might be the longest.
+
+
+def checked_times(times: ArrayLike, max_time: float | None) -> Bounded:
+    """Times that never decrease: in float64 if they are concrete, and else guarded."""
+    times = checks.numpy_if_local(checks.real_array("times", times))
+    if times.ndim != 1:
+        raise ValueError(f"times must be a sequence, got shape {times.shape}. Pass [t1, t2, …].")
+    checks.require_range("times", times)
+    bounded = Bounded.checked("time", times, max_time)
+    if checks.is_concrete(bounded.value):
+        known = np.asarray(bounded.value, np.float64)
+        if (falls := np.flatnonzero(np.diff(known) < 0)).size:
+            pair = known[falls[0] : falls[0] + 2].tolist()
+            raise ValueError(f"times must never decrease, but they hold {pair}. Sort them.")
+        return Bounded(known, bounded.bound)
+    traced = jnp.asarray(checks.float_array("times", bounded.value))
+    traced = traced.astype(checks.working_dtype(traced.dtype))
+    ok = checks.in_range(traced, bounded.bound).all() & (jnp.diff(traced) >= 0).all()
+    message = "times must never decrease, and must not pass max_time."
+    return Bounded(guards.guard(traced, ok, message), bounded.bound)

@@ -7,8 +7,9 @@ from fedjax._core import checks
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray
 from fedjax._problem.grid_problem import GridProblem
+from fedjax._space.borders import Boundary
 from fedjax._space.domain import checked_grid
-from fedjax._space.grid import Boundary, Grid
+from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
 
 
@@ -53,7 +54,7 @@ class SteadyProblem(GridProblem):
             checks.require_range("fidelity", rates, where=counted)
         fixed = known if fidelity is None else None
         problem = GridProblem.checked(u, grid, guide=guide, fixed=fixed, has_gaps=True)
-        return cls(problem.u, problem.equation, problem.image_layout, is_sample, rates)
+        return cls(problem.u, problem.dynamics, problem.image_layout, is_sample, rates)
 
     def require_samples(self) -> None:
         """Refuse a channel that has pixels to fill, but nothing to fill them from."""

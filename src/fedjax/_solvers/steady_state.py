@@ -20,7 +20,7 @@ from fedjax._core.pytree import replaced
 from fedjax._core.types import AnyArray, Shape
 from fedjax._equation import guards
 from fedjax._equation.compilation import bounded_jit
-from fedjax._problem.grid_equation import GridEquation
+from fedjax._problem.grid_dynamics import GridDynamics
 from fedjax._problem.steady_problem import SteadyProblem
 from fedjax._solvers.convergence import Solution, Stopping, converged_value
 from fedjax._solvers.implicit import solve_nonlinear
@@ -40,7 +40,7 @@ _MAX_DRIFT = 5e-4
 class _Params(NamedTuple):
     """What the steady state is differentiated in."""
 
-    equation: GridEquation
+    dynamics: GridDynamics
     samples: Samples
 
 
@@ -52,7 +52,7 @@ def steady_value(
     def solve(u: AnyArray, rest: SteadyProblem) -> Solution:
         return steady_state(replaced(rest, u=u), stopping, window)
 
-    is_linear = not problem.equation.is_nonlinear
+    is_linear = not problem.dynamics.is_nonlinear
     return converged_value(solve, problem.u, replaced(problem, u=None), advice, is_linear)
 
 
@@ -72,11 +72,11 @@ def _steady_state(problem: SteadyProblem, stopping: Stopping, window: Window | N
     needs_samples = free.any(pixel_axes, keepdims=True) & (not problem.may_be_empty)
     count = jnp.where(needs_samples, count, jnp.maximum(count, 1))
     mean = lax.stop_gradient(u.sum(pixel_axes, keepdims=True, where=known) / count)
-    params = _Params(problem.equation, Samples(jnp.where(known, u - mean, 0), fidelity))
+    params = _Params(problem.dynamics, Samples(jnp.where(known, u - mean, 0), fidelity))
 
     def stencil_at(params: _Params, x: Array) -> Stencil:
         state = grid.zero_invalid(jnp.where(free, x, params.samples.data) + mean)
-        stencil = params.equation.diffusion_operator(state)
+        stencil = params.dynamics.diffusion_operator(state)
         assert isinstance(stencil, Stencil)
         return stencil
 
@@ -96,7 +96,7 @@ def _steady_state(problem: SteadyProblem, stopping: Stopping, window: Window | N
         settled = (drift <= _MAX_DRIFT * jnp.ptp(params.samples.data, pixel_axes)).all()
         return solution._replace(converged=solution.converged & settled)
 
-    if problem.equation.is_nonlinear:
+    if problem.dynamics.is_nonlinear:
         guess = _cascade(grid, lax.stop_gradient(params.samples.data), known, stopping.steps)
         solution = solve_nonlinear(linearize, confirm, params, jnp.where(free, guess, 0), stopping)
         return solution._replace(value=problem.result(solution.value + mean))
@@ -113,7 +113,7 @@ def _masks_and_fidelity(problem: SteadyProblem) -> tuple[Array, Array, Array | N
 
     They have all pixels, but one channel if the channels share them, which saves work in each step.
     """
-    grid, fixed = problem.grid, problem.equation.all_fixed()
+    grid, fixed = problem.grid, problem.dynamics.all_fixed()
     nowhere = jnp.zeros((*grid.layout.batch, 1, *grid.layout.internal_spatial), bool)
     is_fixed = nowhere if fixed is None else nowhere | fixed
     known = grid.zero_invalid(is_fixed | jnp.asarray(problem.known))

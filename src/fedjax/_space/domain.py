@@ -10,10 +10,13 @@ from typing import cast, get_args
 import numpy as np
 
 from fedjax._core import checks
+from fedjax._core.pytree import replaced
 from fedjax._core.types import AnyArray
-from fedjax._space.grid import Border, Grid
+from fedjax._space.borders import AxisBoundary, Border, BorderName, Side
+from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
 
+_NAMES = get_args(BorderName)
 _MAX_SPACING = {"float32": 1e18, "float64": 1e150}
 
 
@@ -81,17 +84,36 @@ def require_spacing_fits(h: float, dtype: np.dtype) -> None:
         )
 
 
-def checked_boundary(boundary: object, ndim: int) -> tuple[Border, ...]:
-    """One kind of border for each spatial axis."""
+def checked_boundary(boundary: object, ndim: int) -> tuple[AxisBoundary, ...]:
+    """For each spatial axis, one kind of border or a pair (low, high)."""
     kinds = tuple(boundary) if isinstance(boundary, tuple | list) else (boundary,) * ndim
+    if ndim == 1 and len(kinds) == 2 and any(isinstance(kind, Border) for kind in kinds):
+        kinds = (kinds,)  # A signal has only one axis, so this can only be its pair.
     if len(kinds) != ndim:
         raise ValueError(
-            f"boundary is {boundary}, but there are {ndim} spatial axes. "
-            "Pass one kind, or one for each axis other than channel_axis."
+            f"boundary has {len(kinds)} entries, but there are {ndim} spatial axes. Pass one kind "
+            "for all sides, or an entry for each axis other than channel_axis. An entry is one "
+            "kind, or a pair (low, high)."
         )
-    for kind in kinds:
-        checks.require_choice("boundary", kind, get_args(Border))
-    return cast(tuple[Border, ...], kinds)
+    return tuple(map(_checked_axis_boundary, kinds))
+
+
+def _checked_axis_boundary(entry: object) -> AxisBoundary:
+    low, high = entry if isinstance(entry, tuple | list) and len(entry) == 2 else (entry, entry)
+    for kind in low, high:
+        if not (isinstance(kind, Border) or (isinstance(kind, str) and kind in _NAMES)):
+            raise ValueError(
+                f"boundary must be one of {', '.join(map(repr, _NAMES))}, a Dirichlet, a Neumann "
+                f"or a Robin, or for one axis a pair (low, high) of them, got {entry!r}."
+            )
+    if isinstance(low, str) and isinstance(high, str) and low == high:
+        return cast(BorderName, low)
+    if any(isinstance(kind, str) and kind != "reflect" for kind in (low, high)):
+        raise ValueError(
+            f"boundary has the pair {entry!r}, but 'periodic' and 'zero' apply to both ends of an "
+            "axis. To hold one end at 0, use Dirichlet(0.0)."
+        )
+    return cast(AxisBoundary, (low, high))
 
 
 def checked_grid(
@@ -125,4 +147,12 @@ def checked_grid(
             unmasked = in_any_channel
         in_domain = unmasked if in_domain is None else in_domain & unmasked
     periodic = tuple(kind == "periodic" for kind in kinds)
-    return Grid.of(layout, checked_spacing(spacing, ndim), periodic, in_domain)
+    grid = Grid.of(layout, checked_spacing(spacing, ndim), periodic, in_domain)
+    borders = {
+        Side(axis, outward): border
+        for axis, pair in enumerate(kinds)
+        if isinstance(pair, tuple)
+        for outward, border in zip((-1, 1), pair, strict=True)
+        if isinstance(border, Border)
+    }
+    return replaced(grid, borders=borders or None)

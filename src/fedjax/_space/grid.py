@@ -8,7 +8,7 @@ about borders, masks, or how the backend lays arrays out in memory.
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +22,8 @@ from fedjax._core.arrays import sum_of
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray, Offset
 from fedjax._equation import guards
+from fedjax._space.borders import Border, Side
 from fedjax._space.layout import Layout
-
-Border = Literal["reflect", "periodic", "zero"]
-Boundary = Border | tuple[Border, ...]
 
 # Any pytree of arrays.
 Values = TypeVar("Values")
@@ -47,7 +45,8 @@ class Grid:
     """A regular grid. Unless they say otherwise, its methods take and return packed arrays.
 
     A reflecting border and the edge of an invalid region are the same thing: closed links. A
-    zero border is a layer of ghost cells, which a problem holds at zero.
+    zero border is a layer of ghost cells, which a problem holds at zero. Any other border closes
+    the links too, and a problem turns it into a term of the equation.
 
     Attributes:
         valid: Whether each pixel is in the domain, or None if all are.
@@ -57,6 +56,9 @@ class Grid:
         positions: For each spatial axis, each pixel's position along it, packed. They count from
             1, so that the zeros with which a packing pads mark what is no pixel. None until
             `for_backend`.
+        borders: The user's `Dirichlet`, `Neumann` and `Robin` borders, until a problem takes them.
+        guards_each_pixel: Whether a bad value turns only its own pixel into NaN. That spares each
+            step a reduction, and suits a caller that looks for NaN at the end.
     """
 
     valid: AnyArray | None
@@ -64,6 +66,8 @@ class Grid:
     spacing: tuple[float, ...] = static()
     packing: GridPacking = static()
     positions: tuple[Array, ...] | None = None
+    borders: dict[Side, Border] | None = None
+    guards_each_pixel: bool = static(default=False)
 
     @classmethod
     def of(
@@ -77,11 +81,15 @@ class Grid:
         packing = GridPacking(layout.internal_spatial, periodic, layout.channels_last)
         return cls(valid, layout, spacing, packing)
 
-    def for_backend(self, backend: Backend, reach: int | None) -> "Grid":
-        """The grid for `backend`, packed for links of up to `reach` pixels unless that is None."""
+    def for_backend(self, backend: Backend, reach: int | None, converts: bool = False) -> "Grid":
+        """The grid for `backend`, packed for links of up to `reach` pixels unless that is None.
+
+        It `converts` if each step hands the state to a user's function, or packs that one's result.
+        """
         packing = replaced(self.packing, backend=backend)
         if reach is not None:
             packing = backend.packing(packing, reach)
+        packing = packing.for_conversions() if converts else packing
         valid = jax.tree.map(packing.pack, self.valid)
         positions = tuple(packing.pack(self._position(axis)) for axis in range(self.ndim))
         return replaced(self, valid=valid, packing=packing, positions=positions)
@@ -185,6 +193,17 @@ class Grid:
         ]
         return functools.reduce(jnp.logical_or, masks) if masks else None
 
+    def border_cells(self, axis: int, outward: int) -> Array:
+        """Whether each pixel is valid and the first (`outward` = −1) or the last along `axis`."""
+        end = 1 if outward < 0 else self.layout.internal_spatial[axis]
+        return self.zero_invalid(self._position(axis) == jnp.asarray(end))
+
+    def zero_outside(self, array: Array) -> Array:
+        """`array` with zeros at invalid pixels and in margins, unless all pixels share a value."""
+        if all(array.shape[axis] == 1 for axis in self.packing.pixel_axes if array.ndim):
+            return array
+        return self.zero_invalid(jnp.where(self._position(0) > 0, array, 0))
+
     def zero_invalid(self, array: Array) -> Array:
         """`array` with zeros at invalid pixels, so that no NaN or gradient passes there."""
         return array if self.valid is None else jnp.where(self.valid, array, array.dtype.type(0))
@@ -238,6 +257,8 @@ class Grid:
     def guard(self, value: Array, ok: Array, message: str) -> Array:
         """`value`, with NaN in each sample where `ok` fails at a valid pixel."""
         ok = ok if self.valid is None else ok | ~self.valid
+        if self.guards_each_pixel:
+            return guards.guard_each(value, ok, message)
         return guards.guard(value, ok, message, self.layout.batch_ndim)
 
     def neighbour(self, array: Array, offset: Offset) -> Array:

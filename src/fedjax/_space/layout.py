@@ -98,8 +98,8 @@ class Layout:
 
     def _ghost_widths_by_axis(self) -> dict[int, int]:
         """The width of the ghost cells, for each internal axis that has any."""
-        first_spatial = self.batch_ndim if self.channels_last else self.batch_ndim + 1
-        return {axis: width for axis, width in enumerate(self.ghost_widths, first_spatial) if width}
+        widths = enumerate(self.ghost_widths, self._internal_axis(0))
+        return {axis: width for axis, width in widths if width}
 
     def _with_ghost_cells(self, array: AnyArray) -> AnyArray:
         """An internal array, extended by repeating its border."""
@@ -162,6 +162,46 @@ class Layout:
         order.insert(len(order) if self.channels_last else self.batch_ndim, self._full_channel_axis)
         order += range(self.internal_ndim, self.internal_ndim + len(tail))
         return cast(ArrayT, self._with_ghost_cells(full.transpose(order)))
+
+    def side_to_internal(self, array: ArrayT, axis: int, name: str) -> ArrayT:
+        """Values over one side, in internal order, with length 1 along the spatial `axis`.
+
+        They have the shapes of `to_internal` without that axis, or one value for each channel.
+        """
+        spatial_axes = [
+            a for a in range(self.batch_ndim, len(self.shape)) if a != self.channel_axis
+        ]
+        gone, channel_axis = spatial_axes[axis], self.channel_axis
+        side = dataclasses.replace(
+            self,
+            shape=self.shape[:gone] + self.shape[gone + 1 :],
+            channel_axis=None if channel_axis is None else channel_axis - (channel_axis > gone),
+            ghost_widths=self.ghost_widths[:axis] + self.ghost_widths[axis + 1 :],
+        )
+        if channel_axis is not None and array.shape == (self.channels,):
+            if array.shape != side.spatial:
+                return self.per_channel(array)
+            checks.warn(
+                f"{name} has shape {array.shape}, which fits both the side and the channels. It is "
+                f"read as values along the side. Give it shape {side.shape} to say which you mean."
+            )
+        try:
+            internal = side.to_internal(array, name)
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {array.shape}, but a side across spatial axis {axis} has shape "
+                f"{side.shape}. Pass a number, or an array of that shape."
+            ) from None
+        place = self._internal_axis(axis)
+        return cast(ArrayT, internal.reshape(*internal.shape[:place], 1, *internal.shape[place:]))
+
+    def side_of(self, array: AnyArray, axis: int, outward: int) -> AnyArray:
+        """The first (`outward` = −1) or the last layer of an internal array along `axis`."""
+        layer = slice(0, 1) if outward < 0 else slice(-1, None)
+        return array[*(slice(None),) * self._internal_axis(axis), layer]
+
+    def _internal_axis(self, spatial_axis: int) -> int:
+        return self.batch_ndim + (not self.channels_last) + spatial_axis
 
     @property
     def _full_channel_axis(self) -> int:

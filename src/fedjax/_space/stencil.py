@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import GridPacking, opposite
-from fedjax._core.arrays import sum_of
+from fedjax._core.arrays import in_series, sum_of
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray, Offset
 from fedjax._equation.operator import Operator
@@ -61,6 +61,13 @@ class Stencil(Operator):
             for axis, h in zip(grid.unit_offsets, grid.spacing, strict=True)
         )
         return cls(grid.packing.materialize_for_gradient(weights), grid.unit_offsets, grid.packing)
+
+    @classmethod
+    def harmonic(cls, grid: Grid, diffusivity: Array) -> "Stencil":
+        """`isotropic` with the two half cells in series: w = 2 g[p] g[q] / (g[p] + g[q]) / h²."""
+        g = grid.materialize(diffusivity)
+        means = {axis: 2 * in_series(g, grid.neighbour(g, axis)) for axis in grid.unit_offsets}
+        return cls.from_diffusivities(grid, means)
 
     def __call__(self, v: Array) -> Array:
         backend = self.packing.backend

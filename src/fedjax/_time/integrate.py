@@ -23,7 +23,7 @@ from fedjax._backend.substitutes import call_with_substitute
 from fedjax._core.types import Index
 from fedjax._equation.closure import closures_in
 from fedjax._equation.effects import warn_if_differentiated
-from fedjax._equation.equation import Equation, LinearEquation, NonlinearRhs
+from fedjax._equation.equation import Dynamics, Equation, LinearEquation, Rescaled
 from fedjax._equation.offset import without_cotangent_offset
 from fedjax._time.checkpoint import by_segments, checkpointed, segment_count
 from fedjax._time.plan import Plan
@@ -33,10 +33,10 @@ from fedjax._time.scheme import Pair
 class Run(NamedTuple):
     """All that `integrate` is given, but for the state."""
 
-    equation: Equation
+    dynamics: Dynamics
     time: Array
     plan: Plan
-    offset: Array | None  # The equation is that of the state minus this.
+    offset: Array | None  # The dynamics are those of the state minus this.
 
 
 class Residuals(NamedTuple):
@@ -53,13 +53,13 @@ class Residuals(NamedTuple):
     last: Pair | None = None
 
 
-def integrate(equation: Equation, u: Array, time: Array, plan: Plan) -> Array:
+def integrate(dynamics: Dynamics, u: Array, time: Array, plan: Plan) -> Array:
     """The state that `u` reaches after `time`.
 
     `time` broadcasts against `u`, and must not exceed the time for which `plan` was made.
     """
-    equation, offset = equation.without_offset(u)
-    run = Run(equation, time, plan, offset)
+    dynamics, offset = dynamics.without_offset(u)
+    run = Run(dynamics, time, plan, offset)
     if plan.for_derivatives is None:
         return _integrate(u, run)
 
@@ -70,11 +70,11 @@ def integrate(equation: Equation, u: Array, time: Array, plan: Plan) -> Array:
 
 
 def _integrate(u: Array, run: Run) -> Array:
-    equation, plan = run.equation, run.plan
+    dynamics, plan = run.dynamics, run.plan
     # Our gradient would hide a callback or a named axis in a user's function from JAX.
-    if plan.derivative == "plain" or any(closure.has_effects for closure in closures_in(equation)):
+    if plan.derivative == "plain" or any(closure.has_effects for closure in closures_in(dynamics)):
         result = call_with_backend(_forward, u, u, run)
-        return result if plan.derivative == "plain" else warn_if_differentiated(result, equation)
+        return result if plan.derivative == "plain" else warn_if_differentiated(result, dynamics)
     return call_with_residuals(
         _forward,
         u,
@@ -82,6 +82,7 @@ def _integrate(u: Array, run: Run) -> Array:
         forward=_forward_with_residuals,
         recompute=_recompute,
         residuals_like=_residuals_like,
+        result_like=lambda u, _: u,
     )
 
 
@@ -90,7 +91,7 @@ class _Cycles:
 
     def __init__(self, backend: Backend, run: Run) -> None:
         self.backend, self.plan, self.offset = backend, run.plan, run.offset
-        self.equation, packing = run.equation.for_backend(backend)
+        self.equation, packing = run.dynamics.for_backend(backend)
         self.pack, self.unpack = packing.pack, packing.unpack
         self.time = packing.pack(run.time)
         if isinstance(self.equation, LinearEquation):  # Scale it once, and not in every cycle.
@@ -103,12 +104,12 @@ class _Cycles:
     def leave(self, u: Array) -> Array:
         return self.unpack(u) if self.offset is None else self.unpack(u) + self.offset
 
-    def equation_at(self, u: Array) -> LinearEquation:
+    def equation_at(self, u: Array) -> Equation:
         """What the cycle that starts from `u` integrates, scaled to unit time."""
         if isinstance(self.equation, LinearEquation):
             return self.equation
         if self.plan.schemes.rebuilds_operator:
-            return LinearEquation(NonlinearRhs(self.equation, self.time))
+            return Rescaled(self.equation, self.time)
         return self.equation.frozen_at(u).scaled(self.time)
 
     def run(self, u: Array, number: Index) -> Array:
@@ -170,7 +171,7 @@ def _recompute(backend: Backend, u: Array, run: Run, residuals: Residuals) -> Ar
     """
     cycles = _Cycles(backend, run)
     end = cycles.leave(_recompute_cycles(cycles, cycles.enter(u), residuals))
-    law = run.equation.conservation()
+    law = run.dynamics.conservation()
     return end if law is None else without_cotangent_offset(end, u, run.time, law)
 
 

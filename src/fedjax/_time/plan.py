@@ -68,9 +68,11 @@ def _cached_plans(times: tuple[float, ...], options: StepOptions, bounds: Equati
     def plan_of(cycles: Callable[[float], Sequence[Scheme]], count: int | None = None) -> Plan:
         by_time = {time: cycles(time) for time in set(times)}
         schemes = [by_time[time] for time in times]
-        return Plan(*_stack(schemes, bounds.dtype), count or len(schemes[0]), options.derivative)
+        return Plan(
+            *stack_schemes(schemes, bounds.dtype), count or len(schemes[0]), options.derivative
+        )
 
-    _require_representable(max(times), bounds)
+    require_representable(max(times), bounds)
     if options.tolerance is not None:
         tolerance.require_reachable(options.tolerance, bounds.dtype)
     if options.tolerance is not None and bounds.linear:
@@ -88,7 +90,7 @@ def _cached_plans(times: tuple[float, ...], options: StepOptions, bounds: Equati
     return replaced(plan, for_derivatives=exact)
 
 
-def _require_representable(time: float, bounds: EquationBounds) -> None:
+def require_representable(time: float, bounds: EquationBounds) -> None:
     """Refuse a time or a spectral radius that overflows, even if their product would not."""
     largest = float(np.finfo(bounds.dtype).max)
     if time > largest or bounds.tau_max < 2 / largest:
@@ -111,7 +113,7 @@ def _require_room(levels: int, longest: Sequence[Scheme]) -> None:
         )
 
 
-def _stack(
+def stack_schemes(
     schemes: Sequence[Sequence[Scheme]], dtype: np.dtype
 ) -> tuple[Scheme, np.ndarray | None]:
     """`schemes[plan][cycle]` as one scheme with those two leading axes, and the padding of each."""

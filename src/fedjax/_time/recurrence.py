@@ -22,7 +22,7 @@ from fedjax._time.scheme import Pair, Scheme
 
 
 @pytree
-class Recurrence(Scheme[LinearEquation, Pair]):
+class Recurrence(Scheme[LinearEquation, LinearEquation, Pair]):
     """The recurrence, whose result is Σ c[k] · p[k]. Here only c[n] = 1 is not zero.
 
     Attributes:

@@ -1,7 +1,7 @@
 """The base class of time schemes. An instance is one cycle: its coefficients, and its step."""
 
 import functools
-from typing import ClassVar, Generic, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 from jaxtyping import Array
@@ -9,8 +9,11 @@ from jaxtyping import Array
 from fedjax._backend.backend import Backend
 from fedjax._backend.loop import Carry, Constants, Loop, State
 from fedjax._core.types import AnyArray, Index
-from fedjax._equation.equation import LinearEquation
+from fedjax._equation.equation import Equation
 from fedjax._time.checkpoint import repeat_with_checkpoints
+
+# Any `Equation` for a scheme that `rebuilds_operator`. The others get a `LinearEquation`.
+EquationT = TypeVar("EquationT", bound=Equation)
 
 
 class Pair(NamedTuple):
@@ -20,7 +23,7 @@ class Pair(NamedTuple):
     previous: Array
 
 
-class Scheme(Generic[Constants, State]):
+class Scheme(Generic[EquationT, Constants, State]):
     """One cycle of explicit steps.
 
     A subclass is a `@pytree` whose fields are its coefficients: single numbers, or *columns* with
@@ -46,12 +49,10 @@ class Scheme(Generic[Constants, State]):
     # time and the operator. A linear equation then takes those of the exact solution instead.
     distorts_derivatives: ClassVar[bool] = False
 
-    def start(
-        self, backend: Backend, equation: LinearEquation, u: Array
-    ) -> tuple[Constants, State]:
+    def start(self, backend: Backend, equation: EquationT, u: Array) -> tuple[Constants, State]:
         """The arrays that all steps read, the equation among them, and the first state.
 
-        A state is an array or a pytree of them. After the last step, its first leaf is the result.
+        A state is an array or a pytree of them.
         """
         raise NotImplementedError
 
@@ -59,23 +60,25 @@ class Scheme(Generic[Constants, State]):
         """The state after step k. Pass each new iterate through `backend.materialize`."""
         raise NotImplementedError
 
+    def result(self, u: Array, state: State) -> Array:
+        """What the cycle makes of `u`, given its last state. By default that is its first leaf."""
+        return jax.tree.leaves(state)[0]
+
     @property
     def steps(self) -> int:
         return self.gain.shape[-1]
 
-    def loop(
-        self, backend: Backend, equation: LinearEquation, padding: Index
-    ) -> Loop[Constants, State]:
+    def loop(self, backend: Backend, equation: EquationT, padding: Index) -> Loop[Constants, State]:
         step = functools.partial(self.step, backend)
-        return Loop(step, self.steps, active=(padding, self.steps), halo=equation.operator.halo)
+        return Loop(step, self.steps, active=(padding, self.steps), halo=equation.halo)
 
-    def run(self, backend: Backend, equation: LinearEquation, u: Array, padding: Index) -> Array:
+    def run(self, backend: Backend, equation: EquationT, u: Array, padding: Index) -> Array:
         """`u` after this cycle."""
         loop = self.loop(backend, equation, padding)
         constants, state = self.start(backend, equation, u)
-        if self.steps <= equation.operator.unrolled_steps:
-            return _result(loop.unrolled(constants, Carry(state)))
-        return _result(backend.run_loop(loop, constants, Carry(state)))
+        if self.steps <= equation.unrolled_steps:
+            return self.result(u, loop.unrolled(constants, Carry(state)).state)
+        return self.result(u, backend.run_loop(loop, constants, Carry(state)).state)
 
     # The rest serves gradients. Only a scheme that can run backwards needs to override it.
 
@@ -85,7 +88,7 @@ class Scheme(Generic[Constants, State]):
         return False
 
     def sweep(
-        self, backend: Backend, equation: LinearEquation, u: Array, padding: Index
+        self, backend: Backend, equation: EquationT, u: Array, padding: Index
     ) -> tuple[Array, Pair]:
         """The result of `run`, and the last two iterates, from which the way back starts."""
         raise NotImplementedError
@@ -93,7 +96,7 @@ class Scheme(Generic[Constants, State]):
     def run_for_gradient(
         self,
         backend: Backend,
-        equation: LinearEquation,
+        equation: EquationT,
         u: Array,
         padding: Index,
         last: Pair | None,
@@ -112,8 +115,5 @@ class Scheme(Generic[Constants, State]):
             return loop.take_steps(constants, carry, stride * number + left_over, stride)
 
         carry = loop.take_steps(constants, Carry(state), 0, left_over)
-        return _result(repeat_with_checkpoints(backend.multithreaded(take_stride), carry, strides))
-
-
-def _result(carry: Carry[State]) -> Array:
-    return jax.tree.leaves(carry.state)[0]
+        carry = repeat_with_checkpoints(backend.multithreaded(take_stride), carry, strides)
+        return self.result(u, carry.state)

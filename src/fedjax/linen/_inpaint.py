@@ -11,7 +11,7 @@ from fedjax._layers.call import Call
 from fedjax._layers.diffusivity import LearnedDiffusivity
 from fedjax._layers.inpaint import DEFAULT_MODEL, DEFAULT_TOLERANCE, InpaintCore
 from fedjax._models.computed import Diffusivity
-from fedjax._space.grid import Boundary
+from fedjax._space.borders import Boundary
 from fedjax.linen._model_layer import ModelLayer
 from fedjax.linen._pure import purify
 

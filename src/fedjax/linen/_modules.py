@@ -17,7 +17,7 @@ from fedjax._layers.predictor import ConvPredictorCore, Output
 from fedjax._layers.stepping import StepSettings
 from fedjax._layers.timing import TimeSettings
 from fedjax._models.fields import Field
-from fedjax._space.grid import Boundary
+from fedjax._space.borders import Boundary
 from fedjax._space.tensor_stencils import StencilName
 from fedjax._time.methods import Method
 from fedjax.linen._model_layer import ModelLayer

@@ -11,7 +11,7 @@ from fedjax._layers.grid import GridSettings
 from fedjax._layers.stepping import StepSettings
 from fedjax._layers.timing import TimeSettings
 from fedjax._models.computed import Diffusivity
-from fedjax._space.grid import Boundary
+from fedjax._space.borders import Boundary
 from fedjax._time.methods import Method
 from fedjax.nnx._model_layer import ModelLayer, trained_module_names
 from fedjax.nnx._shared import TimedGridLayer

@@ -9,7 +9,7 @@ from fedjax._layers.filter_diffusion import FilterDiffusionCore
 from fedjax._layers.grid import GridSettings
 from fedjax._layers.stepping import StepSettings
 from fedjax._layers.timing import TimeSettings
-from fedjax._space.grid import Boundary
+from fedjax._space.borders import Boundary
 from fedjax._time.methods import Method
 from fedjax.nnx._shared import TimedGridLayer
 

@@ -10,7 +10,7 @@ from fedjax._layers.diffusivity import LearnedDiffusivity
 from fedjax._layers.grid import GridSettings
 from fedjax._layers.inpaint import DEFAULT_MODEL, DEFAULT_TOLERANCE, InpaintCore
 from fedjax._models.computed import Diffusivity
-from fedjax._space.grid import Boundary
+from fedjax._space.borders import Boundary
 from fedjax.nnx._model_layer import ModelLayer, trained_module_names
 from fedjax.nnx._shared import purify
 

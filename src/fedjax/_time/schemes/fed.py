@@ -27,7 +27,7 @@ def fed_cycles(time: float, cycles: int, kernel: Kernel, bounds: EquationBounds)
 
 
 @pytree
-class Fed(Scheme[LinearEquation, Array]):
+class Fed(Scheme[LinearEquation, LinearEquation, Array]):
     """A FED cycle. Only its last iterate means anything, so it keeps one operator throughout.
 
     Attributes:

@@ -1,13 +1,13 @@
-"""The equation of a matrix, a graph or a function, with masses and a fidelity."""
+"""The dynamics of a matrix, a graph or a function, with masses and a fidelity."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import Packing
 from fedjax._core.pytree import pytree, replaced
 from fedjax._core.types import AnyArray
-from fedjax._equation.equation import Equation, LinearEquation, NonlinearEquation
+from fedjax._equation.equation import Dynamics, LinearEquation, VaryingEquation
 from fedjax._equation.offset import Conservation, common_offset
 from fedjax._equation.operator import Operator, WithMass
 from fedjax._problem.operators import TracedNonlinear
@@ -16,7 +16,7 @@ _ROWS = (0,)
 
 
 @pytree
-class OperatorEquation(Equation, NonlinearEquation):
+class OperatorDynamics(Dynamics, VaryingEquation):
     """u' = A u / mass − fidelity · (u − start), where A may be built from u.
 
     Attributes:
@@ -43,10 +43,10 @@ class OperatorEquation(Equation, NonlinearEquation):
     def _with_mass(self, operator: Operator) -> Operator:
         return operator if self.inverse_mass is None else WithMass(operator, self.inverse_mass)
 
-    def frozen_at(self, u: Array) -> LinearEquation:
+    def frozen_at(self, u: Array, t: ArrayLike = 0.0) -> LinearEquation:
         return LinearEquation(self.diffusion_operator(u))
 
-    def for_backend(self, backend: Backend) -> tuple[LinearEquation | NonlinearEquation, Packing]:
+    def for_backend(self, backend: Backend) -> tuple[LinearEquation | VaryingEquation, Packing]:
         if isinstance(self.operator, TracedNonlinear):
             return self, Packing()
         operator = self._with_mass(self.operator)
@@ -60,7 +60,7 @@ class OperatorEquation(Equation, NonlinearEquation):
         operator = self.operator
         return operator.build.abstract_result if isinstance(operator, TracedNonlinear) else operator
 
-    def without_offset(self, u: Array) -> tuple[Equation, Array | None]:
+    def without_offset(self, u: Array) -> tuple[Dynamics, Array | None]:
         if not self._typical_operator.keeps_constants:
             return self, None
         valid = None if self.valid is None else jnp.asarray(self.valid)
