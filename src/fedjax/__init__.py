@@ -14,6 +14,7 @@ from fedjax._api.fast_jacobi import fast_jacobi
 from fedjax._api.inpaint import inpaint
 from fedjax._api.scale_space import scale_space
 from fedjax._api.simulate import simulate
+from fedjax._api.steady_state import steady_state
 from fedjax._api.step_sizes import cycle_length, cycle_time, step_sizes
 from fedjax._models.coherence_enhancing import CoherenceEnhancing
 from fedjax._models.custom import Model
@@ -21,7 +22,7 @@ from fedjax._models.edge_enhancing import EdgeEnhancing
 from fedjax._models.fields import Harmonic, LinkWeights, Tensor
 from fedjax._models.perona_malik import PeronaMalik
 from fedjax._problem.operator_types import Nonlinear
-from fedjax._solvers.convergence import Solution
+from fedjax._solvers.solution import Solution
 from fedjax._space.borders import Dirichlet, Neumann, Robin
 from fedjax._space.graph import GraphLaplacian
 
@@ -50,6 +51,7 @@ __all__ = [
     "inpaint",
     "scale_space",
     "simulate",
+    "steady_state",
     "step_sizes",
     "trajectory",
 ]

@@ -16,9 +16,10 @@ _MOVED = {
     "_filters.inpaint": "_api.inpaint",
     "_filters.operators": "_problem.operator_types",
     "_filters.scale_space": "_api.scale_space",
-    "_time.conjugate": "_solvers.convergence",
+    "_solvers.convergence": "_solvers.solution",
+    "_time.conjugate": "_solvers.solution",
     "_time.schedule": "_api.step_sizes",
-    "_time.solve": "_solvers.convergence",
+    "_time.solve": "_solvers.solution",
 }
 
 

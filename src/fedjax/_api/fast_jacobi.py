@@ -10,9 +10,22 @@ from fedjax._core.types import AnyArray
 from fedjax._equation.operator import FunctionOperator
 from fedjax._problem.operator_types import Matrix
 from fedjax._problem.operators import as_operator, concrete_diagonal
-from fedjax._solvers.convergence import SEE_FULL_OUTPUT, Solution, Stopping, converged_value
 from fedjax._solvers.matrix_system import MatrixSystem, solve_matrix_system
+from fedjax._solvers.solution import (
+    SEE_FULL_OUTPUT,
+    Failure,
+    Solution,
+    Stopping,
+    converged_value,
+    full_solution,
+)
 from fedjax._space.matrix import Dense, Sparse, along_rows
+
+_REASONS = {
+    Failure.ROUNDING: "Its residual has stopped falling. Check that the matrix is positive definite, or use float64.",
+    Failure.OUT_OF_CYCLES: "Check that the matrix is positive definite, or raise steps or max_cycles.",
+    Failure.NOT_FINITE: "It did not stay finite. Check that the matrix is positive definite, and any omega_max.",
+}
 
 
 def fast_jacobi(
@@ -70,14 +83,12 @@ def fast_jacobi(
         if entries is not None:
             checks.require_range(name, entries, positive=True)
     radius = None if omega_max is None else 2 / checks.number("omega_max", omega_max, positive=True)
-    advice = "Check that the matrix is positive definite, or raise steps or max_cycles."
     solve = functools.partial(solve_matrix_system, stopping=stopping)
     given = MatrixSystem(operator, diagonal, radius, guess)
-    return (
-        solve(b, given)
-        if full_output
-        else converged_value(solve, b, given, f"{advice} {SEE_FULL_OUTPUT}")
-    )
+    if full_output:
+        return full_solution(solve(b, given), _REASONS)
+    reasons = {failure: f"{reason} {SEE_FULL_OUTPUT}" for failure, reason in _REASONS.items()}
+    return converged_value(solve, b, given, reasons)
 
 
 def _shaped_like_b(name: str, value: ArrayLike | None, b: AnyArray) -> AnyArray | None:

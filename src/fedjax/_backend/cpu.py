@@ -105,6 +105,8 @@ class Cpu(ShardedCpu):
     # batch, not one group: a batch that is cut into groups is large, and should get threads.
     samples: int = 1
 
+    crops_before_padding: ClassVar[bool] = True
+
     def under_vmap(self, samples: int) -> Self:
         count = samples if isinstance(samples, int) else 1  # A symbolic size may well be 1.
         return dataclasses.replace(self, samples=self.samples * count)

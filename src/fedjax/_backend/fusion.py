@@ -20,6 +20,9 @@ class FusionControl:
     # Whether this is one platform's backend. Code that is traced with such a one is only ever run,
     # or differentiated once in reverse mode, so it may use what JAX cannot transform further.
     is_specialized: ClassVar[bool] = False
+    # Whether a shift crops an array and then pads it. Given one `lax.pad` that does both, XLA's CPU
+    # back end pads first, and writes that to memory. But on a sharded axis, two moves cost more.
+    crops_before_padding: ClassVar[bool] = False
 
     def materialize(self, values: T) -> T:
         """`values`, written to memory once.

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from fedjax._backend.fusion import FusionControl
+from fedjax._core.arrays import is_static_shape
 from fedjax._core.types import Offset, Shape
 
 T = TypeVar("T")
@@ -104,6 +105,10 @@ class GridPacking(Packing):
             elif step and not broadcasts:
                 step = max(-size, min(step, size)) if isinstance(size, int) else step
                 widths[axis] = -step, step, 0
+        if self.backend.crops_before_padding and is_static_shape(array.shape):
+            ends = zip(widths, array.shape, strict=True)
+            array = array[*(slice(max(-low, 0), n + min(high, 0)) for (low, high, _), n in ends)]
+            widths = [(max(low, 0), max(high, 0), 0) for low, high, _ in widths]
         return lax.pad(array, np.zeros((), array.dtype), widths)
 
     def clear_margins(self, array: Array) -> Array:

@@ -57,6 +57,19 @@ def call_with_backend(
     return jax.tree.unflatten(jax.tree.structure(out_like), results)
 
 
+def call_opaquely(
+    function: Callable[Concatenate[Backend, ...], Out], out_like: Out, *args: PyTree[Array]
+) -> Out:
+    """`call_with_backend`, for a function that has no guard and calls nothing of the user's.
+
+    Nobody then needs to look inside, so it is traced only once, when it is lowered. And `checkify`
+    passes over it, which could not handle a batch of its `while_loop`s.
+    """
+    out_like, args = match_varying_axes((out_like, args))
+    results = bind(*flatten_call(function, out_like, args))
+    return jax.tree.unflatten(jax.tree.structure(out_like), results)
+
+
 def report_to_checkify(ok: Array, message: str) -> Array:
     """`ok` itself. Under `checkify`, an error with `message` unless it is True everywhere.
 

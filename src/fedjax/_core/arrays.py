@@ -28,14 +28,21 @@ def norm(x: Array) -> Array:
     return jnp.sqrt(jnp.sum(x * x))
 
 
-def largest_size(x: Array) -> Array:
-    """max |x|, without a derivative.
+def largest_size(x: Array, axes: tuple[int, ...] | None = None) -> Array:
+    """max |x|, without a derivative. Any `axes` that it is taken over stay, with length 1.
 
     Numbers that are not negative are ordered as their bits are, and on a CPU the maximum of
     integers is ten times as fast.
     """
     bits = lax.bitcast_convert_type(jnp.abs(x), jnp.dtype(f"int{8 * x.dtype.itemsize}"))
-    return lax.bitcast_convert_type(bits.max(), x.dtype)
+    return lax.bitcast_convert_type(bits.max(axes, keepdims=axes is not None), x.dtype)
+
+
+def power_of_two(size: Array) -> Array:
+    """The largest one up to `size`, or 1 for a size of 0. Dividing by it rounds nothing."""
+    integer = jnp.dtype(f"int{8 * size.dtype.itemsize}")
+    exponent = lax.bitcast_convert_type(size, integer) & -(1 << jnp.finfo(size.dtype).nmant)
+    return jnp.where(exponent > 0, lax.bitcast_convert_type(exponent, size.dtype), 1)
 
 
 def absolute(x: ArrayT) -> ArrayT:

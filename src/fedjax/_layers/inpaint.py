@@ -19,9 +19,9 @@ from fedjax._models.custom import Model
 from fedjax._models.floor import WithFloor
 from fedjax._models.model import GridModel
 from fedjax._models.perona_malik import PeronaMalik
-from fedjax._problem.steady_problem import SteadyProblem, grid_with_gaps
-from fedjax._solvers.convergence import Stopping
-from fedjax._solvers.steady_state import steady_value
+from fedjax._problem.steady_problem import SampledProblem, grid_with_gaps
+from fedjax._solvers.solution import Failure, Stopping
+from fedjax._solvers.steady_state import REASONS, steady_value
 from fedjax._space.layout import Layout
 
 # For a guide in [0, 1]. All features follow all of its channels.
@@ -30,8 +30,14 @@ DEFAULT_TOLERANCE = 1e-6
 # The least diffusivity, and the least positive fidelity. With links that differ by much more, the
 # flow through the weak ones would be lost in float32's rounding of that through the strong ones.
 WEAKEST_LINK = 1e-4
-_STEPS, _MAX_CYCLES = 20, 10_000
-_ADVICE = "The samples, the guide and a tensor's eigenvalues must be finite and in range."
+_MAX_CYCLES = 10_000
+_TOO_HARD = "Use float64, or raise the weakest links and fidelities."
+_REASONS = {
+    Failure.ROUNDING: _TOO_HARD,
+    Failure.OUT_OF_CYCLES: _TOO_HARD,
+    Failure.NOT_FINITE: "The samples, the guide and a tensor's eigenvalues must be finite and in range.",
+    Failure.NO_WAY_OUT: REASONS[Failure.NO_WAY_OUT],
+}
 _INTEGER_GUIDE = (
     "The default model is made for a guide in [0, 1], so in this guide of integers it takes every "
     "change for an edge. Divide a photograph by its peak, as in guide / 255, or convert labels to "
@@ -50,7 +56,7 @@ class InpaintCore(GridCore):
         self._stopping()  # Checks the tolerance.
 
     def _stopping(self) -> Stopping:
-        return Stopping.checked(_STEPS, self.tolerance, _MAX_CYCLES)
+        return Stopping.checked(None, self.tolerance, _MAX_CYCLES)
 
     def check(self, modules: Collection[str]) -> None:
         require_freezable(self.diffusivity.frozen, self.diffusivity.freezable)
@@ -64,7 +70,7 @@ class InpaintCore(GridCore):
 
     def problem(
         self, parameters: Parameters, call: Call, features: int | None, purify: Purify
-    ) -> SteadyProblem:
+    ) -> SampledProblem:
         """The call's `fixed` pixels are the known ones. By default, they are the finite ones."""
         x, masked = checks.data_and_mask("x", call.x)
         x = checked_input(x, self.grid.ndim, features)
@@ -75,8 +81,8 @@ class InpaintCore(GridCore):
             layout, self.grid.spacing, self.grid.boundary, call.valid, masked, known
         )
 
-        def with_guide(guide: ArrayLike | None) -> SteadyProblem:
-            problem = SteadyProblem.of_samples(x, grid, known, guide=guide, fidelity=call.fidelity)
+        def with_guide(guide: ArrayLike | None) -> SampledProblem:
+            problem = SampledProblem.of_samples(x, grid, known, guide=guide, fidelity=call.fidelity)
             return replaced(problem, least_fidelity=WEAKEST_LINK, may_be_empty=True)
 
         # A model that read the result would make the equation nonlinear, and its solve could fail.
@@ -94,11 +100,11 @@ class InpaintCore(GridCore):
         floored = WithFloor(problem.dynamics.model, WEAKEST_LINK)
         return replaced(problem, dynamics=replaced(problem.dynamics, model=floored))
 
-    def solve(self, problem: SteadyProblem) -> Array:
-        return steady_value(problem, self._stopping(), window=None, advice=_ADVICE)
+    def solve(self, problem: SampledProblem) -> Array:
+        return steady_value(problem, self._stopping(), window=None, reasons=_REASONS)
 
 
-def _scaled_to_unit_range(image: Array, problem: SteadyProblem) -> Array:
+def _scaled_to_unit_range(image: Array, problem: SampledProblem) -> Array:
     """Each feature of each sample, mapped to [0, 1], so that the data's unit does not matter."""
     valid, spatial = problem.grid.valid, tuple(range(problem.batch_ndim, image.ndim - 1))
     counted = None if valid is None else problem.grid.layout.to_user(jnp.asarray(valid))

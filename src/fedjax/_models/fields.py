@@ -18,7 +18,7 @@ from fedjax._core.arrays import absolute
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray, Offset
 from fedjax._models.internal_fields import OnLinks, OnPixels, OnTensors
-from fedjax._models.model import ArrayType, GridModel, guarded_diffusivity
+from fedjax._models.model import UNBOUNDED, ArrayType, GridModel, guarded_diffusivity
 from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
 from fedjax._space.tensor import Components, is_positive_definite, upper_triangle
@@ -184,7 +184,9 @@ class LinkWeights(FixedField):
         weights = jnp.asarray(self.weights)
         links = {}
         for i, offset in enumerate(self._offsets(grid)):
-            w = jnp.where(grid.is_open(offset), grid.pack(weights[..., i], image), 0)
+            w = grid.pack(weights[..., i], image)
+            # A closed link may hold anything. If that is in range, a border may fall back on it.
+            w = jnp.where(grid.is_open(offset) | checks.in_range(w, max_diffusivity), w, 0)
             links[offset] = guarded_diffusivity(w, grid, max_diffusivity)
         return OnLinks(links)
 
@@ -294,6 +296,9 @@ def _without_rounding_excess(field: AnyArray, max_diffusivity: float) -> AnyArra
 def _is_admissible(field: AnyArray, max_diffusivity: float) -> AnyArray:
     """Where D is symmetric with eigenvalues in [0, max_diffusivity], up to rounding."""
     ndim = field.shape[-1]
+    if max_diffusivity == UNBOUNDED:  # Then each tensor's own size says what rounding is.
+        size = absolute(field).sum((-2, -1))[..., None, None]
+        return _is_admissible(field / (size + (size == 0).astype(size.dtype)), 1.0)
     tensor = _symmetric_part(field)
     slack = _TENSOR_SLACK * max_diffusivity
     # No eigenvalues are computed. They exceed −slack if D + slack · I is positive definite, and

@@ -7,6 +7,7 @@ given, and broadcast against the state: a diffusivity that all channels share ha
 
 from typing import NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from fedjax._backend.packing import opposite
@@ -51,13 +52,14 @@ class OnLinks:
         return Stencil.from_diffusivities(grid, self.g)
 
     def across_border(self, grid: Grid, axis: int, outward: int) -> Array:
-        """That of the nearest link inside the domain."""
-        offset = grid.unit_offsets[axis]
-        return self.g[offset] if outward < 0 else grid.neighbour(self.g[offset], opposite(offset))
+        """That of the link to the next cell inside, or the cell's own if that link is closed."""
+        g, back = self.g[grid.unit_offsets[axis]], opposite(grid.unit_offsets[axis])
+        return g if outward < 0 else jnp.where(grid.is_open(back), grid.neighbour(g, back), g)
 
     def oblique(self, grid: Grid, axis: int) -> list[Array]:
         diagonals = {o: g for o, g in self.g.items() if o[axis] and o not in grid.unit_offsets}
-        return [x for o, g in diagonals.items() for x in (g, grid.neighbour(g, opposite(o)))]
+        leaving = [jnp.where(grid.is_open(o), g, 0) for o, g in diagonals.items()]
+        return leaving + [grid.neighbour(g, opposite(o)) for o, g in diagonals.items()]
 
 
 @pytree

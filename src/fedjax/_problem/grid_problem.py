@@ -58,7 +58,7 @@ class GridProblem(Problem):
         min_mass: float | None = None,
         has_gaps: bool = False,
         is_simulation: bool = False,
-    ) -> "GridProblem":
+    ) -> Self:
         """The problem for these arguments of `diffuse`, with diffusivity 1 until `with_model`.
 
         `u` is a floating array. It must be finite at valid pixels, unless it `has_gaps`.

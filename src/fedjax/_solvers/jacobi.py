@@ -1,7 +1,7 @@
 """A symmetric positive definite system B x = b, and the Fast Jacobi cycle that preconditions it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -18,6 +18,7 @@ from fedjax._time.kernels import unit_step_sizes
 
 # The steps stay just under their limit, so that the highest frequency is damped as well.
 _SAFETY = 0.98
+DEFAULT_STEPS = 20
 
 
 class PackedSystem(NamedTuple):
@@ -43,10 +44,13 @@ class JacobiSystem:
     diagonal: Array
     radius: Array | float
 
-    def for_backend(self, backend: Backend, steps: int) -> PackedSystem:
+    # Whether B is a stencil's, in the axes (channel, *spatial), so that a witness can test it.
+    is_diffusion: ClassVar[bool] = False
+
+    def for_backend(self, backend: Backend, steps: int | None) -> PackedSystem:
         """The system, with a cycle of so many steps as its preconditioner."""
         operator, packing = self.operator.for_backend(backend)
-        cycle = self.cycle_on(backend, operator, packing, steps)
+        cycle = self.cycle_on(backend, operator, packing, steps or DEFAULT_STEPS)
         return PackedSystem(operator, lambda residual: cycle(residual, None), packing)
 
     def cycle_on(
@@ -76,11 +80,11 @@ class JacobiSystem:
 
         return cycle
 
-    def cycle(self, steps: int, residual: Array) -> Array:
-        """The change of x that one Fast Jacobi cycle makes."""
+    def cycle(self, steps: int | None, residual: Array) -> Array:
+        """The change of x that one Fast Jacobi cycle makes, on this grid alone."""
 
         def run(backend: Backend, system: JacobiSystem, residual: Array) -> Array:
-            _, precondition, packing = system.for_backend(backend, steps)
+            _, precondition, packing = JacobiSystem.for_backend(system, backend, steps)
             return packing.unpack(precondition(packing.pack(residual)))
 
         return call_with_backend(run, residual, self, residual)
@@ -91,7 +95,6 @@ class JacobiSystem:
         x: Array,
         residual: Array,
         tolerance: Array | float,
-        may_diverge: bool = True,
     ) -> tuple[Array, Array]:
         """‖residual‖ / ‖b‖, and whether that is as small as was asked for or as is possible."""
         error, size = norm(residual), norm(b)
@@ -99,8 +102,5 @@ class JacobiSystem:
         rounding = 4 * jnp.finfo(x.dtype).eps * self.radius * norm(self.diagonal * x)
         relative = error / jnp.where(size > 0, size, 1)
         small = error <= tolerance * size + rounding
-        if (
-            may_diverge
-        ):  # A diverged x is huge, and so is its rounding: that excuses no large residual.
-            small &= relative < jnp.maximum(tolerance, 0.1)
-        return relative, small
+        # A diverged x is huge, and so is its rounding: that excuses no large residual.
+        return relative, small & (relative < jnp.maximum(tolerance, 0.1))

@@ -12,9 +12,9 @@ from fedjax._core import checks
 from fedjax._core.types import AnyArray
 from fedjax._equation.compilation import bounded_jit
 from fedjax._equation.operator import FunctionOperator
-from fedjax._solvers.convergence import Solution, Stopping
 from fedjax._solvers.implicit import solve_linear
 from fedjax._solvers.jacobi import JacobiSystem
+from fedjax._solvers.solution import Report, Stopping
 from fedjax._space.matrix import Dense, Sparse, along_rows
 
 
@@ -28,8 +28,8 @@ class MatrixSystem(NamedTuple):
 
 
 @functools.partial(bounded_jit, static_argnames=("stopping",))
-def solve_matrix_system(b: AnyArray, given: MatrixSystem, stopping: Stopping) -> Solution:
-    def solve(b: Array, given: MatrixSystem) -> Solution:
+def solve_matrix_system(b: AnyArray, given: MatrixSystem, stopping: Stopping) -> Report:
+    def solve(b: Array, given: MatrixSystem) -> Report:
         matrix, dtype = given.matrix, checks.working_dtype(b.dtype)
         diagonal = given.diagonal
         radius: AnyArray | float | None = given.radius
@@ -40,8 +40,10 @@ def solve_matrix_system(b: AnyArray, given: MatrixSystem, stopping: Stopping) ->
                 radius = (row_sums / diagonal.astype(dtype)).max()
         constants = lax.stop_gradient((jnp.asarray(diagonal, dtype), jnp.asarray(radius, dtype)))
         system = JacobiSystem(matrix.scaled(-jnp.ones((), dtype)), *constants)
-        guess = jnp.zeros_like(b, dtype) + (0 if given.guess is None else given.guess.astype(dtype))
-        solution = solve_linear(system, b.astype(dtype), guess, stopping)
-        return solution._replace(value=solution.value.astype(b.dtype))
+        guess = (
+            None if given.guess is None else jnp.zeros_like(b, dtype) + given.guess.astype(dtype)
+        )
+        report = solve_linear(system, b.astype(dtype), guess, stopping)
+        return report._replace(value=report.value.astype(b.dtype))
 
     return with_auto_sharding(solve, jnp.asarray(b), given, like=b)

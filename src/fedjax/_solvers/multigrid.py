@@ -12,18 +12,22 @@ The coarsest grid runs one long cycle. The map from r to e is symmetric and posi
 however poor the coarse grids are, so conjugate gradients still converge to the same solution.
 """
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from fedjax._backend.backend import Backend
 from fedjax._core.arrays import is_static_shape
 from fedjax._core.pytree import pytree
-from fedjax._solvers.jacobi import JacobiSystem, PackedSystem
+from fedjax._solvers.jacobi import DEFAULT_STEPS, JacobiSystem, PackedSystem
 from fedjax._space.coarsening import can_coarsen, coarsened
 from fedjax._space.stencil import Stencil
 
-# An axis of up to so many pixels is not halved: one long cycle crosses it.
-COARSEST = 64
+# An axis of up to so many pixels is not halved. A long cycle on that grid costs little, whereas each
+# further grid takes a second to compile.
+COARSEST = 200
+_PIXELS_PER_STEP = 4
 _SHORT_CYCLE = 6
 
 
@@ -33,13 +37,19 @@ class MultigridSystem(JacobiSystem):
 
     operator: Stencil
 
-    def for_backend(self, backend: Backend, steps: int) -> PackedSystem:
+    is_diffusion: ClassVar[bool] = True
+
+    def for_backend(self, backend: Backend, steps: int | None) -> PackedSystem:
         """The system with a V-cycle, whose long cycle has so many steps."""
         grid = self.operator.packing
         sizes = grid.shape if is_static_shape(grid.shape) else ()
         axes = [a for a, size in enumerate(sizes) if size > COARSEST and can_coarsen(grid, a)]
         if not axes:
-            return super().for_backend(backend, steps)
+            return super().for_backend(
+                backend,
+                steps
+                or max([DEFAULT_STEPS, *(n // _PIXELS_PER_STEP for n in sizes if n <= COARSEST)]),
+            )
 
         stencil, interpolations = self.operator, []
         for axis in axes:
@@ -47,7 +57,7 @@ class MultigridSystem(JacobiSystem):
             interpolations.append(interpolation)
         coarse = _coarse_system(stencil).for_backend(backend, steps)
         operator, packing = self.operator.for_backend(backend)
-        smooth = self.cycle_on(backend, operator, packing, min(steps, _SHORT_CYCLE))
+        smooth = self.cycle_on(backend, operator, packing, min(steps or _SHORT_CYCLE, _SHORT_CYCLE))
 
         def v_cycle(residual: Array) -> Array:
             error = smooth(residual, None)

@@ -1,164 +1,224 @@
-"""The steady state of a diffusion that keeps its known pixels, or is pulled towards them.
-
-The result is mean + x at the free pixels, where the mean is that of the samples. Without it, the
-tolerance is relative to the variation in the data. `stencil_system.py` has the equation for x.
-"""
+"""The steady state of any dynamics on a grid: from the problem to a `Balance`, and its solve."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from fedjax._backend.sharding import with_auto_sharding
-from fedjax._core import checks
-from fedjax._core.arrays import is_static_shape
+from fedjax._backend.sharding import on_one_device, with_auto_sharding
+from fedjax._core.arrays import is_static_shape, sum_of
 from fedjax._core.pytree import replaced
 from fedjax._core.types import AnyArray, Shape
-from fedjax._equation import guards
 from fedjax._equation.compilation import bounded_jit
 from fedjax._problem.grid_dynamics import GridDynamics
 from fedjax._problem.steady_problem import SteadyProblem
-from fedjax._solvers.convergence import Solution, Stopping, converged_value
-from fedjax._solvers.implicit import solve_nonlinear
-from fedjax._solvers.jacobi import JacobiSystem
-from fedjax._solvers.stencil_system import Samples, solve_stencil, system_for
+from fedjax._solvers.fixed_point import solve_nonlinear
+from fedjax._solvers.jacobi import DEFAULT_STEPS, JacobiSystem
+from fedjax._solvers.solution import (
+    SEE_FULL_OUTPUT,
+    Failure,
+    Report,
+    Solution,
+    Stopping,
+    converged_value,
+    full_solution,
+)
+from fedjax._solvers.stencil_system import Balance, solve_balance
 from fedjax._space import pyramid
+from fedjax._space.components import ANCHORED
 from fedjax._space.grid import Grid
 from fedjax._space.stencil import Stencil
-from fedjax._space.window import Window, in_window
+from fedjax._space.window import Window, window_for
 
-# The cascade has at most so many coarser levels, since each must be compiled.
+_WEAK_LINKS = (
+    "If links or fidelities differ in strength by 10⁵ or more, pass float64 data with "
+    "jax_enable_x64 set, or keep the diffusivity above 1e-4 of its largest value."
+)
+REASONS = {
+    Failure.ROUNDING: f"Rounding keeps moving the result by over 1e-3 of its range. {_WEAK_LINKS}",
+    Failure.OUT_OF_CYCLES: (
+        f"It ran out of cycles. {_WEAK_LINKS} For a model that reads the result, try a larger "
+        "contrast. Otherwise raise max_cycles."
+    ),
+    Failure.NOT_FINITE: (
+        "It met NaN or infinity. The diffusivity, the fidelity and a transfer must be finite, not "
+        "negative and within any bound, a border's cells need a diffusivity along the axes, and "
+        "each channel of inpaint needs a sample."
+    ),
+    Failure.NOT_UNIQUE: (
+        "The diffusivity reads the result, and a region has no fixed pixel, no fidelity and no "
+        "Dirichlet or Robin border, so nothing sets its level. Give it one, or use simulate."
+    ),
+    Failure.NO_WAY_OUT: (
+        "There is no steady state: a region has a net source or inflow but no way out, so it fills "
+        "or drains for ever. Give it a Dirichlet or Robin border, a fixed pixel or a fidelity, or "
+        "make its sources add up to zero. Walls of diffusivity 0 and valid= close regions too."
+    ),
+}
+# The first guess of a nonlinear solve has at most so many coarser levels, as each must be compiled.
 _LEVELS, _COARSEST = 2, 32
-# Of the data's range: how far a solve with the model frozen may move a steady state.
-_MAX_DRIFT = 5e-4
 
 
-class _Params(NamedTuple):
-    """What the steady state is differentiated in."""
-
-    dynamics: GridDynamics
-    samples: Samples
+def solve_steady(
+    problem: SteadyProblem,
+    steps: int | None,
+    tolerance: float | None,
+    max_cycles: int,
+    full_output: bool,
+) -> Array | Solution:
+    """The result of `steady_state` or `inpaint`, whose arguments these are."""
+    if tolerance is None:
+        tolerance = 1e-4 if problem.dynamics.is_nonlinear else 1e-6
+    stopping = Stopping.checked(steps, tolerance, max_cycles)
+    # Where fixed pixels surround a small hole, the solve needs only a window around it.
+    fixed, window = problem.dynamics.fixed, None
+    if isinstance(fixed, np.ndarray) and fixed.size > 1 and on_one_device(problem.u):
+        window = window_for(~fixed, problem.grid.packing)
+    if full_output:
+        return full_solution(_report(problem, window, stopping), REASONS)
+    is_solvable = {failure: failure < Failure.NOT_FINITE for failure in REASONS}
+    reasons = {
+        x: f"{text} {SEE_FULL_OUTPUT}" if is_solvable[x] else text for x, text in REASONS.items()
+    }
+    return steady_value(problem, stopping, window, reasons)
 
 
 def steady_value(
-    problem: SteadyProblem, stopping: Stopping, window: Window | None, advice: str
+    problem: SteadyProblem,
+    stopping: Stopping,
+    window: Window | None,
+    reasons: Mapping[Failure, str],
 ) -> Array:
-    """The steady state itself. Without convergence it raises with `advice`, or is NaN if traced."""
+    """The steady state itself. Without convergence it raises with a reason, or is NaN if traced."""
 
-    def solve(u: AnyArray, rest: SteadyProblem) -> Solution:
-        return steady_state(replaced(rest, u=u), stopping, window)
+    def solve(u: AnyArray, rest: tuple[SteadyProblem, Window | None]) -> Report:
+        return _report(replaced(rest[0], u=u), rest[1], stopping)
 
-    is_linear = not problem.dynamics.is_nonlinear
-    return converged_value(solve, problem.u, replaced(problem, u=None), advice, is_linear)
+    rest = replaced(problem, u=None), window
+    return converged_value(solve, problem.u, rest, reasons, problem.is_linear_in_u)
 
 
-@functools.partial(bounded_jit, static_argnames=("stopping", "window"))
-def steady_state(problem: SteadyProblem, stopping: Stopping, window: Window | None) -> Solution:
+@functools.partial(bounded_jit, static_argnames=("stopping",))
+def _report(problem: SteadyProblem, window: Window | None, stopping: Stopping) -> Report:
     """The steady state, and how its solve went. A batch needs a linear equation, and no window."""
-    solve = functools.partial(_steady_state, stopping=stopping, window=window)
-    return with_auto_sharding(solve, problem, like=problem.u)
+
+    def solve(problem: SteadyProblem, window: Window | None) -> Report:
+        dynamics, state = problem.posed()
+        if dynamics.is_nonlinear:
+            report = _solve_nonlinear(dynamics, state, problem.has_start, stopping)
+        else:
+            balance = _balance(dynamics, state, state, problem.has_start)
+            solve_one = functools.partial(_solve_linear, stopping=stopping, window=window)
+            report = _for_each_sample(solve_one, problem.grid.layout.batch, balance)
+        return report._replace(value=problem.result(report.value))
+
+    return with_auto_sharding(solve, problem, window, like=problem.u)
 
 
-def _steady_state(problem: SteadyProblem, stopping: Stopping, window: Window | None) -> Solution:
-    grid, u = problem.grid, problem.initial_state()
-    pixel_axes = tuple(range(problem.batch_ndim + 1, u.ndim))
-    known, free, fidelity = _masks_and_fidelity(problem)
-    count = known.astype(u.dtype).sum(pixel_axes, keepdims=True)
-    # A channel without samples gets the mean 0 / 0, unless it has nothing to fill or may be empty.
-    needs_samples = free.any(pixel_axes, keepdims=True) & (not problem.may_be_empty)
-    count = jnp.where(needs_samples, count, jnp.maximum(count, 1))
-    mean = lax.stop_gradient(u.sum(pixel_axes, keepdims=True, where=known) / count)
-    params = _Params(problem.dynamics, Samples(jnp.where(known, u - mean, 0), fidelity))
-
-    def stencil_at(params: _Params, x: Array) -> Stencil:
-        state = grid.zero_invalid(jnp.where(free, x, params.samples.data) + mean)
-        stencil = params.dynamics.diffusion_operator(state)
-        assert isinstance(stencil, Stencil)
-        return stencil
-
-    def solve_frozen(stencil: Stencil, samples: Samples, guess: Array) -> Solution:
-        solve = functools.partial(solve_stencil, stopping)
-        if problem.batch_ndim:
-            arrays = stencil, free, guess, samples
-            return _for_each_sample(solve, grid.layout.batch, u.ndim, arrays)
-        return Solution(*in_window(solve, window, stencil, free, guess, samples))
-
-    def linearize(params: _Params, x: Array) -> tuple[JacobiSystem, Array]:
-        return system_for(stencil_at(params, x), free, params.samples)
-
-    def confirm(params: _Params, x: Array) -> Solution:
-        solution = solve_frozen(stencil_at(params, x), params.samples, x)
-        drift = jnp.abs(solution.value - jnp.where(free, x, 0)).max(pixel_axes)
-        settled = (drift <= _MAX_DRIFT * jnp.ptp(params.samples.data, pixel_axes)).all()
-        return solution._replace(converged=solution.converged & settled)
-
-    if problem.dynamics.is_nonlinear:
-        guess = _cascade(grid, lax.stop_gradient(params.samples.data), known, stopping.steps)
-        solution = solve_nonlinear(linearize, confirm, params, jnp.where(free, guess, 0), stopping)
-        return solution._replace(value=problem.result(solution.value + mean))
-
-    guess = lax.stop_gradient(jnp.where(free, params.samples.data, 0))
-    stencil = stencil_at(params, guess)
-    solution = solve_frozen(stencil, params.samples, guess)
-    value = _within_range(solution.value + mean, u, known, stencil, pixel_axes)
-    return solution._replace(value=problem.result(value))
+def _balance(dynamics: GridDynamics, start: Array, image: Array, has_start: bool) -> Balance:
+    """The equation with the model frozen at `image`."""
+    grid, fixed = dynamics.grid, dynamics.all_fixed()
+    equation = replaced(dynamics, mass=None, fixed_values=None).equation_on(grid)
+    diffusion, diffusivity = equation.diffusion_at(image, None)
+    assert isinstance(diffusion.operator, Stencil)
+    # The masks have all pixels, but one channel if the channels share them, which saves work.
+    free = jnp.ones((*grid.layout.batch, 1, *grid.layout.internal_spatial), bool)
+    free = grid.zero_invalid(free if fixed is None else free & ~fixed)
+    moment, mass = equation.moment(None, None, diffusivity), jnp.ones_like(free, start.dtype)
+    if dynamics.mass is not None:
+        inverse = dynamics.mass.inverse(dynamics.dtype, grid.valid)
+        moment, mass = moment._replace(inverse_mass=inverse), mass / inverse
+    forcings = tuple(term.safe_forcing(moment).times(mass) for term in equation.terms)
+    return Balance(diffusion.operator, free, start, forcings, mass if has_start else None)
 
 
-def _masks_and_fidelity(problem: SteadyProblem) -> tuple[Array, Array, Array | None]:
-    """Where there is data, where the result is solved for, and the pull there, if it has any.
-
-    They have all pixels, but one channel if the channels share them, which saves work in each step.
-    """
-    grid, fixed = problem.grid, problem.dynamics.all_fixed()
-    nowhere = jnp.zeros((*grid.layout.batch, 1, *grid.layout.internal_spatial), bool)
-    is_fixed = nowhere if fixed is None else nowhere | fixed
-    known = grid.zero_invalid(is_fixed | jnp.asarray(problem.known))
-    free = grid.zero_invalid(~is_fixed)
-    if problem.fidelity is None:
-        return known, free, None
-    fidelity = jnp.where(known & free, jnp.asarray(problem.fidelity, problem.dtype), 0)
-    if problem.least_fidelity:
-        fidelity = jnp.where(fidelity > 0, jnp.maximum(fidelity, problem.least_fidelity), fidelity)
-    message = "fidelity must be finite, and zero or positive."
-    return (
-        known,
-        free,
-        guards.guard(fidelity, checks.in_range(fidelity), message, problem.batch_ndim),
-    )
+def _solve_linear(balance: Balance, stopping: Stopping, window: Window | None) -> Report:
+    report = solve_balance(balance, stopping, window)
+    if balance.mass is None and not balance.sources:
+        report = report._replace(value=_within_range(report.value, balance))
+    return report
 
 
-def _for_each_sample(
-    solve: Callable[..., Solution], batch: Shape, ndim: int, arguments: tuple[PyTree[Array], ...]
-) -> Solution:
-    """`solve` for each sample. Arrays with `ndim` axes have batch axes, perhaps of length 1."""
+def _for_each_sample(solve: Callable[[Balance], Report], batch: Shape, balance: Balance) -> Report:
+    """`solve` for each sample. Arrays with all axes have batch axes too, perhaps of length 1."""
 
     def with_batch(array: Array) -> Array:
-        own_shape = array.shape[len(batch) :] if array.ndim == ndim else array.shape
+        own_shape = array.shape[len(batch) :] if array.ndim == balance.values.ndim else array.shape
         return jnp.broadcast_to(array, batch + own_shape)
 
     for _ in batch:
         solve = jax.vmap(solve)
-    return solve(*jax.tree.map(with_batch, arguments))
+    return solve(jax.tree.map(with_batch, balance))
 
 
-def _within_range(
-    value: Array, u: Array, known: Array, stencil: Stencil, pixel_axes: tuple[int, ...]
-) -> Array:
-    """`value`, clipped to the samples' range if no link is negative, with its gradient unchanged.
+def _within_range(value: Array, balance: Balance) -> Array:
+    """`value`, clipped to the data's range if no link is negative, with its gradient unchanged.
 
-    The exact result is then a weighted mean of the samples, so this only removes the solve's error.
+    Without a source the exact result is then a weighted mean of the data, so this only removes
+    some of the solve's error.
     """
-    u, constant = lax.stop_gradient((u, value))
-    low = u.min(pixel_axes, keepdims=True, where=known, initial=jnp.inf)
-    high = u.max(pixel_axes, keepdims=True, where=known, initial=-jnp.inf)
-    applies = low <= high
-    for weight in stencil.weights:
-        applies &= (weight >= 0).all(pixel_axes, keepdims=True)
+    constant, balance = lax.stop_gradient((value, balance))
+    data = [balance.values]
+    for _, rate, target in balance.forcings:
+        data.append(jnp.where(rate != 0, 0 if target is None else target, balance.values))
+    is_used = balance.free | (balance.stencil.absolute_degree() > 0)  # Invalid pixels are not.
+    axes = tuple(range(1, value.ndim))
+    low = functools.reduce(jnp.minimum, data).min(
+        axes, keepdims=True, where=is_used, initial=jnp.inf
+    )
+    high = functools.reduce(jnp.maximum, data).max(
+        axes, keepdims=True, where=is_used, initial=-jnp.inf
+    )
+    applies = functools.reduce(jnp.minimum, balance.stencil.weights) >= 0
+    applies = applies.all(axes, keepdims=True) & balance.free
     return jnp.where(applies, jnp.clip(constant, low, high), constant) + (value - constant)
+
+
+def _solve_nonlinear(
+    dynamics: GridDynamics, start: Array, has_start: bool, stopping: Stopping
+) -> Report:
+    """The iteration runs on x = v − level, with a level that comes from diffusivity 1."""
+    first = lax.stop_gradient(_balance(dynamics, start, start, has_start=False))
+    grid, free = dynamics.grid, first.free
+    homogeneous = first._replace(stencil=_unit_stencil(grid, start))
+    level = homogeneous.level()
+
+    def balance_at(params: tuple[GridDynamics, Array], x: Array) -> Balance:
+        dynamics, start = params
+        image = jnp.where(free, level + x, start)
+        return _balance(dynamics, image, image, has_start=False)
+
+    def linearize(params: tuple[GridDynamics, Array], x: Array) -> tuple[JacobiSystem, Array]:
+        return balance_at(params, x).system(level)
+
+    def solve_frozen(params: tuple[GridDynamics, Array], x: Array) -> Report:
+        # In terms of v − level, so that an offset in the data rounds nothing.
+        balance = balance_at(params, x)
+        forcings = tuple(forcing.without_offset(level) for forcing in balance.forcings)
+        shifted = balance._replace(values=jnp.where(free, x, params[1] - level), forcings=forcings)
+        report = solve_balance(
+            shifted, stopping._replace(tolerance=stopping.tolerance / 100), guess=x
+        )
+        return report._replace(value=jnp.where(free, report.value, 0))
+
+    known = grid.zero_invalid(~free | (first.rate > 0))
+    pulls = [x.at(level) for x in first.forcings if x.rate is not None]
+    target = sum_of([jnp.zeros_like(start), *pulls]) / jnp.where(first.rate > 0, first.rate, 1)
+    data = grid.zero_invalid(jnp.where(free, target, first.values - level))
+    guess = _cascade(grid, data, known, stopping.steps or DEFAULT_STEPS)
+    params = dynamics, start
+    report = solve_nonlinear(linearize, solve_frozen, params, jnp.where(free, guess, 0), stopping)
+    if has_start:
+        report = report.failing(Failure.NOT_UNIQUE, homogeneous.labels() != ANCHORED)
+    return report._replace(value=level + report.value)
+
+
+def _unit_stencil(grid: Grid, like: Array) -> Stencil:
+    return Stencil.isotropic(grid, jnp.ones((1,) * like.ndim, like.dtype))
 
 
 def _cascade(grid: Grid, data: Array, known: Array, steps: int, level: int = 0) -> Array:
@@ -172,6 +232,7 @@ def _cascade(grid: Grid, data: Array, known: Array, steps: int, level: int = 0) 
     if level == 0:
         return guess
     free = grid.zero_invalid(~known)
-    stencil = Stencil.isotropic(grid, jnp.ones((1,) * data.ndim, data.dtype))
-    system, b = system_for(stencil, free, Samples(data))
+    system, b = Balance(_unit_stencil(grid, data), free, data, (), None).system(
+        jnp.zeros((), data.dtype)
+    )
     return guess + system.cycle(steps, system.operator(jnp.where(free, guess, 0)) + b)

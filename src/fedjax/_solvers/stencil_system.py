@@ -1,11 +1,15 @@
 """The linear system of a steady state, for one stencil and one image.
 
-Let F = diag(free) and C = diag(fidelity). The unknown x is zero where a pixel is not free, and the
-fixed pixels hold (1 − F) data. The steady state A v = C (v − data) is then
+At each free pixel, what flows in must balance: A v + source − rate · (v − target) = 0. Let
+v = level + x, where the unknown x is zero at the other pixels, and let F = diag(free). Then
 
-    B x = b,    with B = F (C − A) F and b = F (C data + A (1 − F) data)
+    B x = b,    with B = F (rate − A) F
+                and  b = F (source + rate · (target − level) + A (1 − F) (values − level))
 
-Arrays here have the axes (channel, *spatial). All but `data` may have one channel for all.
+The level is the constant that fits best, 1ᵀb = 0. So it lies within the result's range, however far
+off a sample is that has no pull. An error that is small beside x is then small beside that range.
+
+Arrays here have the axes (channel, *spatial). All but `values` may have one channel for all.
 """
 
 from typing import NamedTuple
@@ -14,68 +18,138 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._solvers.conjugate_gradients import Witness
-from fedjax._solvers.convergence import Solution, Stopping
+from fedjax._core.arrays import largest_size, power_of_two, sum_of
+from fedjax._core.pytree import replaced
+from fedjax._equation.forcing import Forcing
 from fedjax._solvers.implicit import solve_linear
-from fedjax._solvers.jacobi import JacobiSystem
 from fedjax._solvers.multigrid import MultigridSystem
+from fedjax._solvers.solution import Failure, Report, Stopping
+from fedjax._space.components import ANCHORED, component_labels, component_sums, pixel_numbers
 from fedjax._space.stencil import Stencil
-from fedjax._space.window import reached
+from fedjax._space.window import Window
+
+# The sources of a closed region balance if their sum is within this share of their sizes' sum.
+_IMBALANCE = 1e-5
 
 
-class Samples(NamedTuple):
-    """Both are zero at unknown pixels. Without a `fidelity`, no sample is free."""
+class Balance(NamedTuple):
+    """A steady state's equation, multiplied by the masses.
 
-    data: Array
-    fidelity: Array | None = None
-
-
-def solve_stencil(
-    stopping: Stopping, stencil: Stencil, free: Array, guess: Array, samples: Samples
-) -> Solution:
-    """x. Pixels that no sample reaches would make B singular: they keep their `guess`."""
-    sources = ~free if samples.fidelity is None else ~free | (samples.fidelity != 0)
-    solved = free & reached(lax.stop_gradient(stencil), sources)
-    system, b = system_for(stencil, solved, samples, MultigridSystem)
-    witness = Witness(jnp.where(solved, _slow_modes(b), 0), jnp.zeros(b.shape[0], b.dtype))
-    solution = solve_linear(system, b, jnp.where(solved, guess, 0), stopping, witness)
-    return solution._replace(value=jnp.where(solved, solution.value, jnp.where(free, guess, 0)))
-
-
-def system_for(
-    stencil: Stencil, free: Array, samples: Samples, kind: type[JacobiSystem] = JacobiSystem
-) -> tuple[JacobiSystem, Array]:
-    """B and b, scaled to a largest degree of 1. A pixel with nothing to solve gets x = 0."""
-    dtype = samples.data.dtype
-    mask = free.astype(dtype)
-    degree = lax.stop_gradient(stencil.absolute_degree() + jnp.zeros_like(mask))
-    largest = jnp.where(degree.max() > 0, degree.max(), 1)
-    stencil, degree = stencil.scaled(1 / largest), degree / largest
-    operator, b = stencil.congruent(mask), mask * stencil(jnp.where(free, 0, samples.data))
-    if samples.fidelity is not None:
-        # Beyond 1 / ε a sample is kept to the last digit, and more would only overflow.
-        pull = mask * jnp.minimum(samples.fidelity, largest / jnp.finfo(dtype).eps) / largest
-        operator, b = operator.damped(pull), b + pull * samples.data
-        degree += lax.stop_gradient(pull)
-    # A floor far below any useful diffusivity keeps D⁻¹ within range.
-    linked = free & (degree > jnp.finfo(dtype).tiny ** 0.8)
-    operator = operator.damped((~linked).astype(dtype))
-    return kind(operator, jnp.where(linked, degree, 1), radius=2.0), b
-
-
-def _slow_modes(like: Array) -> Array:
-    """Values near 1 with no symmetry at any scale, so that they hold every slow mode.
-
-    They are a long triangle wave along each axis, and noise from a hash of the pixel's position.
-    The constants are arbitrary. Sines would serve as well, but cost as much as three iterations.
+    Attributes:
+        values: Those of the pixels that are not `free`, and the start of those that are.
+        forcings: What each term adds.
+        mass: A region without a way out keeps Σ mass · values. If this is None, each of its pixels
+            simply keeps its value.
     """
-    waves, code = jnp.zeros_like(like), jnp.zeros_like(like, jnp.uint32)
-    for axis in range(1, like.ndim):
-        place = lax.broadcasted_iota(jnp.uint32, like.shape, axis)
-        share = place.astype(like.dtype) / jnp.asarray(like.shape[axis], like.dtype)
-        phase = 0.16 * axis + (0.48 + 0.27 * axis) * share
-        waves += 1 - 4 * jnp.abs(phase - jnp.round(phase))
-        code = (code + place + 1) * 0x2C1B3C6D
-        code = (code ^ (code >> 15)) * 0x297A2D39
-    noise = (code >> 16).astype(like.dtype) / 2**15 - 1
-    return 1 + waves / (2 * (like.ndim - 1)) + noise / 4
+
+    stencil: Stencil
+    free: Array
+    values: Array
+    forcings: tuple[Forcing, ...]
+    mass: Array | None
+
+    @property
+    def rate(self) -> Array:
+        rates = [x.rate for x in self.forcings if x.rate is not None]
+        return sum_of([jnp.zeros_like(self.free, self.values.dtype), *rates])
+
+    @property
+    def sources(self) -> list[Array]:
+        return [x.source for x in self.forcings if x.source is not None]
+
+    def labels(self) -> Array:
+        """Names the *closed regions*, which no link ties to a fixed pixel or to a pull.
+
+        They have no way out, and would make B singular. All other pixels are `ANCHORED`.
+        """
+        is_anchor = jnp.broadcast_arrays(~self.free | (self.rate != 0), *self.stencil.weights)[0]
+        return component_labels(self.stencil, is_anchor)
+
+    def system(self, level: Array) -> tuple[MultigridSystem, Array]:
+        """B and b, scaled to a largest degree near 1. A pixel with nothing to solve gets x = 0."""
+        info = jnp.finfo(self.values.dtype)
+        mask = self.free.astype(info.dtype)
+        degree, rate = lax.stop_gradient((mask * self.stencil.absolute_degree(), mask * self.rate))
+        scale = 1 / power_of_two(largest_size(degree))
+        stencil = self.stencil.scaled(scale)
+        operator = stencil.congruent(mask)
+        b = mask * stencil(jnp.where(self.free, 0, self.values - level))
+        # Beyond 1 / ε a pull outweighs the links to the last digit, and more would only overflow.
+        row_scale = mask * jnp.minimum(
+            scale, 1 / info.eps / jnp.maximum(rate, info.tiny / info.eps)
+        )
+        for forcing in self.forcings:
+            forcing = forcing.times(row_scale)
+            b += forcing.at(level)
+            operator = operator if forcing.rate is None else operator.damped(forcing.rate)
+        diagonal = scale * degree + row_scale * rate
+        is_linked = diagonal > info.tiny**0.8  # A floor that keeps D⁻¹ within range.
+        operator = operator.damped((~is_linked).astype(info.dtype))
+        return MultigridSystem(operator, jnp.where(is_linked, diagonal, 1), radius=2.0), b
+
+    def level(self) -> Array:
+        """1ᵀb / 1ᵀB1 for each channel, where b is that of the level 0. It has no derivative."""
+        balance = lax.stop_gradient(self)
+        system, b = balance.system(jnp.zeros_like(self.values, shape=(1,) * self.values.ndim))
+        assert system.operator.decay is not None
+        axes = tuple(range(1, b.ndim))
+        ties = jnp.where(self.free, system.operator.decay, 0).sum(axes, keepdims=True)
+        return b.sum(axes, keepdims=True) / jnp.where(ties > 0, ties, jnp.inf)
+
+
+def solve_balance(
+    balance: Balance, stopping: Stopping, window: Window | None = None, guess: Array | None = None
+) -> Report:
+    """The steady state, at all pixels."""
+    if window is not None:
+        part = window.cut(balance)
+        stencil = replaced(part.stencil, packing=replaced(part.stencil.packing, shape=window.shape))
+        report = solve_balance(part._replace(stencil=stencil), stopping)
+        return report._replace(value=window.pasted(report.value, balance.values))
+
+    labels = balance.labels()
+    if balance.mass is not None:
+        return _with_closed_regions(balance, labels, stopping, guess)
+    is_closed = labels != ANCHORED
+    report = _solve_anchored(balance._replace(free=balance.free & ~is_closed), stopping, guess)
+    for source in balance.sources:
+        report = report.failing(Failure.NO_WAY_OUT, is_closed & (source != 0))
+    return report
+
+
+def _solve_anchored(balance: Balance, stopping: Stopping, guess: Array | None) -> Report:
+    level = balance.level()
+    system, b = balance.system(level)
+    guess = None if guess is None else jnp.where(balance.free, guess - level, 0)
+    report = solve_linear(system, b, guess, stopping)
+    return report._replace(value=jnp.where(balance.free, level + report.value, balance.values))
+
+
+def _with_closed_regions(
+    balance: Balance, labels: Array, stopping: Stopping, guess: Array | None
+) -> Report:
+    """Hold one pixel of each closed region, solve, and then shift the region to keep its mean."""
+    is_closed, values, mass = labels != ANCHORED, balance.values, balance.mass
+    assert mass is not None
+
+    def sums(*arrays: Array) -> list[Array]:
+        """Over each closed region. All arrays go through one call, as if they were channels."""
+        *full, every_label, _ = jnp.broadcast_arrays(*arrays, labels, values)
+        joined = component_sums(jnp.concatenate(full), jnp.concatenate([every_label] * len(full)))
+        return jnp.split(joined, len(full))
+
+    zero = jnp.zeros_like(values)
+    source, sizes = sum_of([zero, *balance.sources]), sum_of([zero, *map(jnp.abs, balance.sources)])
+    total, amount, net, gross = sums(mass, mass * values, source, lax.stop_gradient(sizes))
+    total = jnp.where(is_closed, total, 1)
+    mean, is_held = amount / total, labels == pixel_numbers(labels)
+    # What rounding leaves of the sources' sum is spread out, so that it does not pile up.
+    held = balance._replace(
+        free=balance.free & ~is_held,
+        values=jnp.where(is_closed, mean, values),
+        forcings=(*balance.forcings, Forcing(source=-mass * (net / total))),
+    )
+    report = _solve_anchored(held, stopping, guess)
+    (gained,) = sums(mass * (report.value - mean))
+    report = report._replace(value=report.value - gained / total)
+    return report.failing(Failure.NO_WAY_OUT, jnp.abs(net) > _IMBALANCE * gross)

@@ -10,6 +10,7 @@ Arrays here have the axes (channel, *spatial), and links reach one pixel along e
 
 import collections
 import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxtyping import Array
 from fedjax._backend.fusion import FusionControl
 from fedjax._backend.packing import GridPacking, opposite
 from fedjax._core.arrays import sum_of
+from fedjax._core.pytree import replaced
 from fedjax._core.types import Offset
 from fedjax._space.stencil import Stencil
 
@@ -62,27 +64,35 @@ def can_coarsen(packing: GridPacking, axis: int) -> bool:
 
 def coarsened(stencil: Stencil, axis: int, backend: FusionControl) -> tuple[Interpolation, Stencil]:
     """P and Pᵀ A P, for a stencil that is not packed and has a decay."""
-    assert stencil.decay is not None
-    fine = stencil.packing
+    decay = stencil.decay
+    assert decay is not None
+    fine = dataclasses.replace(stencil.packing, backend=backend)
+    stencil = replaced(stencil, packing=fine)
+
+    def materialize(arrays: Iterable[Array]) -> tuple[Array, ...]:
+        """Written to memory by one kernel, as each takes far longer to compile than to run."""
+        return jnp.unstack(backend.materialize(jnp.stack(list(arrays))))
+
     shape = _with_step(fine.shape, axis, (fine.shape[axis] + 1) // 2)
     packing, centre = dataclasses.replace(fine, shape=shape), (0,) * len(shape)
 
     # entries[offset][parity] is A[p, p + offset], for the even and for the odd pixels p.
     links = dict(stencil.links)
     links |= {opposite(offset): fine.shift(w, opposite(offset)) for offset, w in stencil.links}
-    rows = {**links, centre: -stencil.decay - sum_of(links.values())}
-    entries = backend.materialize({offset: _even_and_odd(x, axis) for offset, x in rows.items()})
+    rows = {**links, centre: -decay - sum_of(links.values())}
+    stored = zip(rows, materialize(rows.values()), strict=True)
+    entries = {offset: _even_and_odd(x, axis) for offset, x in stored}
 
     # An odd pixel takes the value at which A v = 0 there, if v is constant across the axis.
     def pull(step: int) -> Array:
         total = sum_of(entries[offset][1] for offset in links if offset[axis] == step)
         return jnp.maximum(total, 0)
 
-    _, odd_decay = _even_and_odd(stencil.decay, axis)
+    _, odd_decay = _even_and_odd(decay, axis)
     # The floor gives a pixel without any pull the weights 0, 0 and `lost` = 1.
     pulls = pull(-1), pull(1), jnp.maximum(odd_decay, jnp.finfo(odd_decay.dtype).tiny ** 0.8)
     total = sum_of(pulls)
-    before, after, lost = backend.materialize([x / total for x in pulls])
+    before, after, lost = materialize(x / total for x in pulls)
     interpolation = Interpolation(before, after, axis, fine.shape[axis], packing)
 
     # (Pᵀ A P)[I, J] = Σ P[p, I] A[p, q] P[q, J]. Here parents[parity] maps 0 and 1 to the weights
@@ -101,13 +111,13 @@ def coarsened(stencil: Stencil, axis: int, backend: FusionControl) -> tuple[Inte
                         terms[coarse_offset].append(
                             packing.shift(term, _with_step(centre, axis, -i))
                         )
-    weights = backend.materialize(tuple(map(sum_of, terms.values())))
+    weights = materialize(map(sum_of, terms.values()))
 
     # The decay is −Pᵀ A P 1. With P 1 = 1 − lost, that is Pᵀ (decay + A lost). So it comes from
     # differences, and is exactly zero far from any decay, where a sum of entries would round.
     fine_lost = interpolation._replace(before=lost, after=0 * lost).prolong(jnp.ones_like(lost))
     is_odd = lax.broadcasted_iota(jnp.int32, fine_lost.shape, axis + 1) % 2 == 1
-    drained = stencil.decay + stencil(backend.materialize(jnp.where(is_odd, fine_lost, 0)))
+    drained = decay + stencil(backend.materialize(jnp.where(is_odd, fine_lost, 0)))
     decay = backend.materialize(interpolation.restrict(backend.materialize(drained)))
     return interpolation, Stencil(weights, tuple(terms), packing, decay)
 

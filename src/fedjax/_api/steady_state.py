@@ -1,0 +1,101 @@
+"""Where a diffusion ends at infinite time: Darcy flow, steady heat and Poisson's equation."""
+
+from jaxtyping import Array, ArrayLike
+
+from fedjax._core import checks
+from fedjax._models.computed import Diffusivity
+from fedjax._models.model import UNBOUNDED
+from fedjax._problem.steady_problem import MAX_FIDELITY, MIN_MASS, SteadyProblem
+from fedjax._solvers.solution import Solution
+from fedjax._solvers.steady_state import solve_steady
+from fedjax._space.borders import Boundary
+from fedjax._space.domain import NOT_GIVEN, checked_grid, checked_layout
+
+
+def steady_state(
+    u: ArrayLike,
+    *,
+    diffusivity: Diffusivity = None,
+    source: ArrayLike | None = None,
+    boundary: Boundary = "reflect",
+    fixed: ArrayLike | None = None,
+    valid: ArrayLike | None = None,
+    fidelity: ArrayLike | None = None,
+    target: ArrayLike | None = None,
+    spacing: float | tuple[float, ...] = 1.0,
+    channel_axis: int | None = NOT_GIVEN,
+    mass: ArrayLike | None = None,
+    guide: ArrayLike | None = None,
+    max_diffusivity: float | None = None,
+    tolerance: float | None = None,
+    max_cycles: int = 10_000,
+    full_output: bool = False,
+) -> Array | Solution:
+    """Solve div(g ∇v) / mass + source − fidelity · (v − target) = 0, where `diffuse` ends.
+
+    If the solve converges, each pixel is within 1e-3 of the result's range, by a cautious estimate
+    of its error. A derivative costs one more solve, and stores no iterate. Arrays other than `u`
+    have its shape, or its shape without the channels.
+
+    A region that has no way out keeps the mean of `u`, and its sources must add up to zero. A way
+    out is a fixed pixel, a fidelity, or a `Dirichlet`, `Robin` or `"zero"` border.
+
+    Args:
+        u: One signal, image or volume. It gives the shape, and the values of the fixed pixels.
+        diffusivity: g, in any unit. It is `None` for 1, a number, an array, a `Harmonic` for
+            materials, a `Tensor` or any other model. One that reads the result makes the equation
+            nonlinear, and far slower to solve.
+        source: A number or an array: what is added per unit of time.
+        boundary: One kind of border for all sides, or one entry for each spatial axis. An entry is
+            one kind, or a pair (low, high). The kinds are `Dirichlet`, `Neumann`, `Robin`,
+            `"reflect"`, which insulates, `"periodic"` and `"zero"`.
+        fixed: Boolean. These pixels keep the values of `u`.
+        valid: Boolean. The other pixels are outside the domain: they may hold NaN, affect nothing,
+            and come back unchanged.
+        fidelity: A number or an array, not negative: the rate of the pull towards `target`.
+        target: What `fidelity` pulls towards. By default it is `u`.
+        spacing: The width of a cell: a number, or one for each spatial axis.
+        channel_axis: The one axis that is not spatial, if any.
+        mass: Each cell's volume or capacity, which must be positive.
+        guide: An image that the diffusivity reads in place of the result.
+        max_diffusivity: A bound to check g against. The solver needs none.
+        tolerance: The goal for the relative residual. By default it is 1e-6, or 1e-4 when the
+            diffusivity reads the result. A smaller one also lowers the goal for each pixel's error.
+        max_cycles: When to give up. The cycles spent on estimating the error count too.
+        full_output: Whether to return a `Solution`, converged or not.
+
+    Returns:
+        An array like `u`, or a `Solution`.
+
+    Raises:
+        ValueError: If there is no steady state, as for a source with no way out.
+        RuntimeError: If the solve did not converge, unless `full_output` is set. Under `jit` or
+            `vmap`, either failure gives NaN instead, and `checkify` gives the message.
+
+    Examples:
+        Poisson's equation, −Δv = 1, on the unit square:
+
+        >>> v = fedjax.steady_state(
+        ...     np.zeros((65, 65)), source=1.0, boundary=fedjax.Dirichlet(0.0), spacing=1 / 65
+        ... )
+        >>> print(v[32, 32].round(3))
+        0.074
+    """
+    u, masked = checks.data_and_mask("u", u)
+    grid = checked_grid(checked_layout(u, channel_axis), spacing, boundary, valid, masked)
+    problem = SteadyProblem.checked(
+        u,
+        grid,
+        guide=guide,
+        fixed=fixed,
+        source=source,
+        fidelity=fidelity,
+        target=target,
+        mass=mass,
+        max_fidelity=MAX_FIDELITY,
+        min_mass=MIN_MASS,
+    )
+    bound = UNBOUNDED if max_diffusivity is None else max_diffusivity
+    return solve_steady(
+        problem.with_model(diffusivity, bound), None, tolerance, max_cycles, full_output
+    )
