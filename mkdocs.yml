@@ -14,10 +14,12 @@ nav:
       - tutorial-segmentation.md
       - tutorial-learning.md
       - tutorial-depth.md
+      - tutorial-plate.md
   - gallery.md
   - Guides:
       - choosing.md
       - filters.md
+      - simulation.md
       - layers.md
       - graphs.md
       - gradients.md
@@ -28,6 +30,7 @@ nav:
       - performance.md
       - denoising.md
       - completion.md
+      - scratch-assay.md
       - architecture.md
   - api.md
 markdown_extensions:
