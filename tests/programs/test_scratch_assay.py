@@ -1,4 +1,5 @@
 import json
+import os
 import runpy
 
 import numpy as np
@@ -43,8 +44,10 @@ def saved(folder, contents):
 
 def test_the_networks_learn_a_law_that_fisher_cannot(assay, tmp_path):
     path = saved(tmp_path, {"dens_10000": assay})
+    # Compiling takes most of the time, and the lower level of optimisation shortens it.
+    flags = f"--xla_backend_optimization_level=1 {os.environ.get('XLA_FLAGS', '')}".strip()
     options = "--output", tmp_path, "--steps", 60
-    run_python(FOLDER / "run.py", path, *options, XLA_FLAGS="--xla_backend_optimization_level=1")
+    run_python(FOLDER / "run.py", path, *options, XLA_FLAGS=flags)
     results = json.loads((tmp_path / "errors.json").read_text())
     fisher, networks = (np.array(results[name]["errors"][0]) for name in ("Fisher", "Networks"))
 
