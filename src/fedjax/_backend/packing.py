@@ -80,11 +80,16 @@ class GridPacking(Packing):
 
     def unpack_in_step(self, array: Array) -> Array:
         """`unpack` for a user's function, in a form that keeps that function vectorised."""
-        return self.materialize(self.unpack(array))
+        return self._materialize_unpacked(self.unpack(array))
 
     def pack_in_step(self, array: Array) -> Array:
         """`pack` for the result of such a function."""
-        return self.pack(self.materialize(array))
+        return self.pack(self._materialize_unpacked(array))
+
+    def _materialize_unpacked(self, array: Array) -> Array:
+        """`materialize` for an array that has no margins to clear."""
+        write = self.backend.materialize
+        return self.backend.custom_vjp(write, lambda _, cotangent: (write(cotangent),))(array)
 
     def shift(self, array: Array, offset: Offset) -> Array:
         """At each pixel p, `array[p + offset]`.

@@ -7,6 +7,7 @@ a user's `Model`, is traced once and wrapped in a `_FunctionModel`.
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
@@ -23,6 +24,8 @@ from fedjax._space.layout import Layout
 Diffusivity: TypeAlias = (
     ArrayLike | Field | Model | Callable[[Array], ArrayLike | Field | Model] | None
 )
+# Relative to max_diffusivity: how far a function's g may fall below 0 where u has, and count as 0.
+_DEEPEST_DIP = 0.25
 
 
 class Timed(NamedTuple):
@@ -95,12 +98,12 @@ class _FunctionModel(GridModel):
         return self.function.abstract_result.radius(grid, max_diffusivity)
 
     def operator(self, image: Array, grid: Grid, max_diffusivity: float) -> Operator:
-        return self._model_for(image, grid).operator(image, grid, max_diffusivity)
+        return self._model_for(image, grid, max_diffusivity).operator(image, grid, max_diffusivity)
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> InternalField:
-        return self._model_for(image, grid).evaluate(image, grid, max_diffusivity)
+        return self._model_for(image, grid, max_diffusivity).evaluate(image, grid, max_diffusivity)
 
-    def _model_for(self, image: Array, grid: Grid) -> GridModel:
+    def _model_for(self, image: Array, grid: Grid, max_diffusivity: float) -> GridModel:
         return self.function(self._user_image(image, grid))
 
     def _user_image(self, image: Array, grid: Grid) -> Array:
@@ -120,5 +123,14 @@ class _TimedFunctionModel(_FunctionModel):
     def at_time(self, t: ArrayLike | None) -> GridModel:
         return replaced(self, t=t)
 
-    def _model_for(self, image: Array, grid: Grid) -> GridModel:
-        return self.function(self._user_image(image, grid), self.t)
+    def _model_for(self, image: Array, grid: Grid, max_diffusivity: float) -> GridModel:
+        model = self.function(self._user_image(image, grid), self.t)
+        if not (isinstance(model, Isotropic) and self.function.reads(0)):
+            return model
+        # Beside a fast sink, a long step's stages dip below u = 0, and a g like that of a porous
+        # medium, g = u, dips with them. That is no fault of the function, so such a g counts as 0.
+        g, below = jnp.asarray(model.values), grid.packing.unpack(image) < 0
+        if below.shape != g.shape:
+            below = below.any(self.image_layout.internal_channel_axis, keepdims=True)
+        has_dipped = below & (g < 0) & (g >= -_DEEPEST_DIP * max_diffusivity)
+        return replaced(model, values=jnp.where(has_dipped, 0, g))

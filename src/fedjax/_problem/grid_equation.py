@@ -109,5 +109,5 @@ class GridEquation(VaryingEquation):
             return rhs
 
         _, pullback = jax.vjp(reactions, u)
-        is_scalar = self.grid.layout.channels == 1
-        return estimated_rate(lambda v: self.grid.zero_invalid(pullback(v)[0]), u, is_scalar)
+        channels = self.grid.layout.channels
+        return estimated_rate(lambda v: self.grid.zero_invalid(pullback(v)[0]), u, channels)

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from fedjax._core import checks
@@ -48,10 +50,25 @@ class Observer:
     def __call__(self, state: Array) -> list[Array]:
         u = self.problem.result(state)
         reading = u if self.function is None else self.function(u)
-        return [x.astype(state.dtype) for x in jax.tree.leaves(reading)]
+        return [_split(x).astype(state.dtype) for x in jax.tree.leaves(reading)]
 
     def result(self, readings: list[Array]) -> PyTree[Array]:
         """The stacked readings, in the structure and the types that `observe` gave them."""
         like = self.problem.u if self.function is None else self.function.abstract_result
         stacked = jax.tree.unflatten(jax.tree.structure(like), readings)
-        return jax.tree.map(lambda x, like: x.astype(like.dtype), stacked, like)
+        return jax.tree.map(lambda x, like: _joined(x, like.dtype), stacked, like)
+
+
+def _is_long_integer(dtype: np.dtype) -> bool:
+    return jnp.issubdtype(dtype, np.integer) and dtype.itemsize > 2
+
+
+def _split(x: Array) -> Array:
+    """`x`, with an integer cut into pieces of 16 bits, since float32 would round it above 2²⁴."""
+    return lax.bitcast_convert_type(x, np.uint16) if _is_long_integer(x.dtype) else x
+
+
+def _joined(x: Array, dtype: np.dtype) -> Array:
+    if _is_long_integer(dtype):
+        return lax.bitcast_convert_type(x.astype(np.uint16), dtype)
+    return x.astype(dtype)

@@ -74,8 +74,6 @@ class BorderTerm(Term):
         assert isinstance(field, OnPixels | OnLinks | OnTensors)
         cells, h = grid.border_cells(axis, outward), grid.spacing[axis]
         g = field.across_border(grid, axis, outward)
-        for is_oblique in oblique_parts(field, grid, self.side):
-            g = grid.guard(g, ~is_oblique, CROSSES_BORDER)
 
         def packed(value: AnyArray | Closure[AnyArray]) -> Array:
             value = value(moment.t) if isinstance(value, Closure) else value
@@ -84,6 +82,8 @@ class BorderTerm(Term):
         values = {name: packed(value) for name, value in self.border.values.items()}  # type: ignore[arg-type]
         inflow = replaced(self.border, **values).inflow(g * (2 / h))
         per_volume = cells.astype(g.dtype) / h
+        for is_oblique in oblique_parts(field, grid, self.side):  # Not on g, which Neumann ignores.
+            per_volume = grid.guard(per_volume, ~is_oblique, CROSSES_BORDER)
         return inflow.times(
             per_volume if moment.inverse_mass is None else per_volume * moment.inverse_mass
         )

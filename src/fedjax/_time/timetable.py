@@ -110,8 +110,9 @@ def timetable_for(
     order = xp.argsort(nodes, stable=True)
     nodes, is_reading = nodes[order], order >= len(nodes) - len(times)
     gaps = xp.diff(nodes, prepend=0)
-    # The slack keeps rounding from adding a step to a gap that is a multiple of max_step.
-    counts = refinement * xp.maximum(xp.ceil(gaps / max_step * (1 - 1e-5)), 1).astype(np.int32)
+    # The slack keeps rounding from adding a step to a gap that is a multiple of max_step. Bad
+    # traced times are NaN: with `fmax` they still get a step, which makes the readings NaN too.
+    counts = refinement * xp.fmax(xp.ceil(gaps / max_step * (1 - 1e-5)), 1).astype(np.int32)
     total = int(counts.sum()) if is_concrete else refinement * (int(end / max_step) + len(nodes))
 
     # Traced times may need fewer steps than that. Those left over come first, and have length 0.
