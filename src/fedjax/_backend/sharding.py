@@ -80,6 +80,14 @@ def match_varying_axes(tree: T) -> T:
     return jax.tree.map(varying, tree, is_leaf=is_closure)
 
 
+def varying_like(array: Array, like: jax.core.ShapedArray | jax.ShapeDtypeStruct) -> Array:
+    """Inside `shard_map`, let `array` vary over all mesh axes that the type `like` varies over."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return array
+    missing = like.manual_axis_type.varying - jax.typeof(array).manual_axis_type.varying
+    return jax.lax.pcast(array, tuple(missing), to="varying") if missing else array
+
+
 def on_one_device(array: AnyArray) -> bool:
     """Whether `array` certainly is not sharded.
 

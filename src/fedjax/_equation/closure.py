@@ -22,6 +22,7 @@ import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, get_opaque_trace_state
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, ArrayLike, PyTree
 
 from fedjax._backend.jax_internals import (
@@ -30,7 +31,7 @@ from fedjax._backend.jax_internals import (
     pending_derivatives,
     run_jaxpr,
 )
-from fedjax._backend.sharding import with_explicit_sharding
+from fedjax._backend.sharding import varying_like, with_explicit_sharding
 from fedjax._core.pytree import pytree, static
 from fedjax._core.types import AnyArray
 from fedjax._equation.identity import identity_of
@@ -127,7 +128,9 @@ class Closure(Generic[Result]):
         jaxpr = self.program.jaxpr
         types = tuple(cast(ShapedArray, variable.aval) for variable in jaxpr.invars)
         arrays = [
-            jnp.zeros(kind.shape, kind.dtype) if x is None else jnp.asarray(x, kind.dtype)
+            jnp.zeros(kind.shape, kind.dtype)
+            if x is None
+            else varying_like(jnp.asarray(x, kind.dtype), kind)
             for x, kind in zip(arguments, types[len(self.captured) :], strict=True)
         ]
         # The caller may have left its mesh axes to the compiler since the function was traced,
@@ -139,7 +142,9 @@ class Closure(Generic[Result]):
 
 def time_type(state_type: ShapedArray | jax.ShapeDtypeStruct) -> ShapedArray:
     """The type of the t that a user's function gets, beside states of this type."""
-    return jax.typeof(jnp.zeros((), state_type.dtype))
+    # It lies on the states' mesh, so that a function of t alone is called as one of u is.
+    assert isinstance(state_type, ShapedArray)
+    return state_type.update(shape=(), sharding=state_type.sharding.update(spec=PartitionSpec()))
 
 
 def _require_arrays(name: str, captured: list[AnyArray]) -> None:

@@ -80,8 +80,13 @@ class StoredCycle(NamedTuple):
             """
             duration, to_duration = jax.vjp(lambda x: self.equation_of(x).duration, self.theta)
             rate, pullback = jax.vjp(lambda x, y: self.equation_of(x).rate(y, t), self.theta, y)
-            bars = backend.with_sums_apart(pullback, cotangent)
-            theta_bar, y_bar = jax.tree.map(lambda x: (gain * duration).astype(x.dtype) * x, bars)
+            scale = gain * duration
+            if jax.sharding.get_abstract_mesh().manual_axes:
+                # In `shard_map`, θ̄ may be a sum over devices, each with a scale of its own.
+                theta_bar, y_bar = pullback(scale * cotangent)
+            else:
+                bars = backend.with_sums_apart(pullback, cotangent)
+                theta_bar, y_bar = jax.tree.map(lambda x: scale.astype(x.dtype) * x, bars)
             # Unless the times are differentiated, the compiler drops this sum.
             (by_duration,) = to_duration(gain * jnp.sum(rate * cotangent))
             return jax.tree.map(jnp.add, theta_bar, by_duration), y_bar
