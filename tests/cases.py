@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import reference as ref
+import reference_simulation as twin
 from jax.experimental import sparse
 
 import fedjax
@@ -90,6 +91,59 @@ def scale_space(u, contrast, **options):
 def expected_scale_space(u, contrast):
     first = ref.diffuse(u, 1, ref.perona_malik(contrast), cycles=1)
     return np.stack([first, ref.diffuse(first, 1, ref.perona_malik(contrast), cycles=1)])
+
+
+def bordered(u, g, **options):
+    """All three borders around layered materials, on data with an offset."""
+    sides = (fedjax.Dirichlet(4 + g[0, 0]), fedjax.Neumann(0.2)), fedjax.Robin(g[1, 1], 4.5)
+    chosen = {"diffusivity": fedjax.Harmonic(g), "boundary": sides, "spacing": (1.0, 0.8)}
+    return fedjax.diffuse(u + 4, 1.5, channel_axis=-1, cycles=2, **chosen, **options) - 4
+
+
+def expected_bordered(u, g):
+    sides = {(0, 0): twin.dirichlet(4 + g[0, 0]), (0, -1): twin.neumann(0.2)}
+    sides |= dict.fromkeys([(1, 0), (1, -1)], twin.robin(g[1, 1], 4.5))
+    rate = twin.equation(u, g, harmonic=True, borders=sides, spacing=(1.0, 0.8))
+    return twin.diffuse(rate, u + 4, 1.5, 4 + 4 / 0.8**2, cycles=2) - 4
+
+
+def reacting(u, p, **options):
+    """Two species that feed each other, under a border and a diffusivity that vary in time."""
+    return fedjax.simulate(
+        u,
+        [0.3, 1.5],
+        diffusivity=lambda u, t: 1 / (1 + p * t + u[:, 0] ** 2),
+        source=lambda u, t: 0.3 * p * u[:, ::-1] * (1 - u) + 0.1 * t,
+        boundary=[(fedjax.Dirichlet(lambda t: p * t), "reflect")],
+        spacing=0.5,
+        channel_axis=-1,
+        max_step=0.5,
+        **options,
+    )
+
+
+def expected_reacting(u, p):
+    rate = twin.equation(
+        u,
+        lambda u, t: 1 / (1 + p * t + u[:, 0] ** 2),
+        source=lambda u, t: 0.3 * p * u[:, ::-1] * (1 - u) + 0.1 * t,
+        borders={(0, 0): twin.dirichlet(lambda t: p * t)},
+        spacing=0.5,
+    )
+    return twin.simulate(rate, u, [0.3, 1.5], 0.5, 16)
+
+
+def plate(u, g, **options):
+    """Large enough for a backend's own layout, with an offset that the source must not lose."""
+    chosen = {"diffusivity": fedjax.Harmonic(g), "max_diffusivity": 1, "channel_axis": -1}
+    chosen |= {"source": lambda u, t: 0.1 * (4 - u), "boundary": ["reflect", fedjax.Robin(2, 4.2)]}
+    return fedjax.simulate(u + 4, [2], observe=lambda u: u[:2] - 4, max_step=1, **chosen, **options)
+
+
+def expected_plate(u, g):
+    sides = dict.fromkeys([(1, 0), (1, -1)], twin.robin(2, 4.2))
+    rate = twin.equation(u, g, harmonic=True, source=lambda u, t: 0.1 * (4 - u), borders=sides)
+    return twin.simulate(rate, u + 4, [2], 1, 8)[:, :2] - 4
 
 
 def graph_matrix(weights, _):
@@ -226,6 +280,9 @@ CASES = {
         (9, 2), [0.7, 29.0], *same(lambda t: {"time": t}), max_time=30.0, tolerance=True
     ),
     "scale space": Case(scale_space, expected_scale_space, random(9, 1), np.asarray(0.2)),
+    "borders, harmonic, offset": Case(bordered, expected_bordered, random(5, 6, 2), random(5, 6)),
+    "simulate, reaction": Case(reacting, expected_reacting, random(7, 2), np.asarray(0.7)),
+    "simulate, large, offset": Case(plate, expected_plate, random(33, 32, 1), random(33, 32)),
     "dense matrix": evolution(
         random(6), A, lambda m: (m + m.T) / 2, lambda m, _: (m + m.T) / 2, 0.5
     ),

@@ -1,5 +1,7 @@
 """Input as other libraries write it: honoured, or answered in the user's own terms."""
 
+import re
+
 import numpy as np
 import pytest
 from cases import EDGES, MASK, laplacian, random
@@ -59,16 +61,21 @@ def test_data_that_cannot_affect_the_result_may_be_nan():
 @pytest.mark.parametrize(
     ("call", "named", "hidden"),
     [
-        (lambda: fedjax.diffuse(U, 40, diffusivity=1e-9, spacing=1e-4), "max_diffusivity", "_base"),
-        (lambda: fedjax.diffuse(U, sigma=(2, 1)), "width per axis", "_base"),
+        (
+            lambda: fedjax.diffuse(U, 40, diffusivity=1e-9, spacing=1e-4),
+            "max_diffusivity",
+            "tau_max",
+        ),
+        (lambda: fedjax.diffuse(U, sigma=(2, 1)), "width per axis", "max_time"),
         (lambda: fedjax.diffuse(U, 1, diffusivity=lambda u: np.exp(-u)), "jax.numpy", "Closure"),
         (lambda: fedjax.evolve(aslinearoperator(A), U[0], 1, tau_max=0.5), "jax.numpy", "Closure"),
         (lambda: fedjax.nnx.Diffusion(6)(U[None], mask=MASK), "'mask'", "Settings"),
         (lambda: fedjax.evolve(A, U[0], [1, 2, 3]), "trajectory", "channel_axis"),
-        (lambda: fedjax.evolve(A / (1 + np.arange(6))[:, None], U[0], 1), "mass=", "_base"),
+        (lambda: fedjax.evolve(A / (1 + np.arange(6))[:, None], U[0], 1), "mass=", "Operator"),
     ],
 )
 def test_an_error_speaks_of_what_the_user_can_see(call, named, hidden):
     with pytest.raises((TypeError, ValueError), match=named) as error:
         call()
     assert hidden not in str(error.value)
+    assert not re.search(r"\b_[A-Za-z]|Traced|Tracer", str(error.value))  # No private name.

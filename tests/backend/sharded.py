@@ -32,7 +32,21 @@ def estimated(p, u):
     return {"diffusivity": fedjax.PeronaMalik(contrast, presmooth=1), "valid": random(16, 6) > 0.1}
 
 
+def simulation(p, u):
+    return fedjax.simulate(
+        u,
+        [0.5, 1.5],
+        diffusivity=fedjax.Harmonic(p * np.float32(random(16, 6))),
+        source=lambda u, t: p * u * (1 - u),
+        boundary=[(fedjax.Dirichlet(lambda t: p * t), fedjax.Robin(p, 0.5)), "periodic"],
+        observe=lambda u: u.sum(0) / 16,
+        channel_axis=-1,
+        max_step=0.5,
+    )
+
+
 PROGRAMS = {
+    "simulate": lambda: batched(simulation),
     "estimated contrast": lambda: diffusion(estimated),
     "function, periodic": lambda: diffusion(
         lambda p, _: {"diffusivity": lambda u: 1 / (1 + p * u**2), "boundary": "periodic"}

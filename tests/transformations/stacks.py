@@ -118,7 +118,10 @@ def _tactics(accelerator=False, **limits):
 
 
 def check(seed, deep=False):
-    """Draw one stack and compare it. Only a `deep` one may be large, or differentiate thrice."""
+    """Draw one stack and compare it. Only a `deep` one may be large, or differentiate thrice.
+
+    From 100 on, every fourth seed tests `simulate`.
+    """
     rng = random.Random(seed)
 
     def pick(*options):
@@ -128,7 +131,7 @@ def check(seed, deep=False):
     stack = [pick(*_TRANSFORMATIONS) for _ in range(pick(1, 2) if large else pick(2, 3, 3))]
     while (order := sum(step in _DERIVATIVES for step in stack)) > (1 if large else 2 + deep):
         stack[rng.randrange(len(stack))] = _vmap
-    function, u, words = draw_subject(pick, large)
+    function, u, words = draw_subject(pick, large, simulates=seed >= 100 and seed % 4 == 0)
     dtype = np.float32 if order < 2 and pick(True, False) else np.float64
     # A small cache makes modest arrays cross the sizes at which blocks and strips begin.
     cache = blocking.BLOCK_BYTES if large else pick(blocking.BLOCK_BYTES, 100_000)

@@ -155,6 +155,42 @@ def _evolve(pick, shape):
     return run, random(size, 2), f"evolve, {kind}, {normalize}, {_shown(options)}"
 
 
+def _simulate(pick, shape):
+    g, channels, axis = random(*shape, seed=1), pick(*CHANNELS), pick(-1, -1, 0)
+    models = {
+        **_models(pick, shape),
+        "harmonic": lambda p: fedjax.Harmonic(p * jnp.asarray(g, p.dtype)),
+        "of u and t": lambda p: lambda u, t: 1 / (1 + p * t * u**2),
+    }
+    borders = {
+        "Dirichlet": lambda p: fedjax.Dirichlet(lambda t: p * jnp.cos(t)),
+        "Neumann, Robin": lambda p: (fedjax.Neumann(p / 9), fedjax.Robin(p, 0.3)),
+        "reflect": lambda p: "reflect",
+    }
+    sources = {
+        "no source": lambda p: None,
+        "forcing": lambda p: lambda u, t: p * jnp.sin(t) / 9,
+        "reaction": lambda p: lambda u, t: p * jnp.flip(u, axis) * (1 - u) / 9,
+    }
+    name, source = pick(*models, "harmonic", "of u and t"), pick(*sources)
+    is_oblique = name in ("links", "tensor", "edges", "coherence")
+    border = "reflect" if is_oblique else pick(*borders)
+    others = [pick("reflect", "periodic", "zero") for _ in shape[1:]]
+    observe, traced = pick(None, lambda u: u.ravel()[::3] ** 2), pick(False, False, True)
+    options = {"source": None, **_terms(pick, shape), "max_step": pick(0.3, 1.0)}
+
+    def run(u, p, derivative):
+        times = (p if traced else 1) * np.array([0.4, 0.5, 2], p.dtype)
+        chosen = {**options, "diffusivity": models[name](p), "derivative": derivative}
+        chosen |= {"source": sources[source](p) or options["source"], "observe": observe}
+        boundary = [borders[border](p), *others]
+        bounds = {"max_time": 2, "max_diffusivity": 1}
+        return fedjax.simulate(u, times, boundary=boundary, channel_axis=axis, **bounds, **chosen)
+
+    words = f"simulate, {name}, {source}, {[border, *others]}, traced times {traced}"
+    return run, np.moveaxis(random(*shape, channels), -1, axis), f"{words}, {_shown(options)}"
+
+
 def _steady_state(pick, shape):
     known, g, kind = random(*shape, seed=3) > 0.3, random(*shape), pick("inpaint", "fast_jacobi")
 
@@ -174,8 +210,10 @@ def _shown(options):
     return {name: "…" if hasattr(value, "shape") else value for name, value in options.items()}
 
 
-def draw_subject(pick, large):
+def draw_subject(pick, large, simulates=False):
     """The function, its first argument, and words for both."""
+    if simulates:
+        return _simulate(pick, pick(*LARGE_SHAPES[:4] if large else SHAPES))
     if large:
         return _diffuse(lambda *options: pick(*options[:3]), pick(*LARGE_SHAPES))
     draw = pick(*[_diffuse] * 5, *[_layer] * 3, _scale_space, _evolve, _steady_state)

@@ -16,6 +16,12 @@ def test_a_stack_agrees_with_python_loops(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [116, 140])
+def test_a_stack_around_simulate_agrees_with_python_loops(seed):
+    assert "simulate" in check(seed)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [range(16, 20), range(20, 24)], ids=str)
 def test_with_xlas_default_flags(seeds):
     arguments = "-m", "transformations.stacks", "--seeds", *seeds

@@ -1,0 +1,141 @@
+"""`simulate` under JAX's transformations, with Flax modules, and with a term of the user's."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import CASES, random
+from flax import nnx
+from helpers import ROOT, assert_close, compilations, directional_derivative, run_python
+from jax import export
+
+import fedjax
+from fedjax._core.pytree import pytree
+from fedjax._equation.forcing import Forcing
+from fedjax._terms.term import Term
+
+pytestmark = pytest.mark.slow
+CASE = CASES["simulate, reaction"]
+
+
+def test_forward_mode_and_the_hessian_match_the_twin(x64):
+    def first(p):
+        return directional_derivative(lambda p: CASE.expected(CASE.u, p), p, 1, 1e-4)
+
+    assert_close(jax.jacfwd(lambda p: CASE.run(CASE.u, p))(0.7), first(0.7), 1e-7)
+    second = directional_derivative(first, 0.7, 1, 1e-3).sum()
+    assert_close(jax.hessian(lambda p: CASE.run(CASE.u, p).sum())(0.7), second, 1e-5)
+
+
+def test_two_vmaps_match_the_twin():
+    us, ps = random(2, 7, 2), np.array([0.3, 0.5, 0.7])
+    result = jax.vmap(jax.vmap(CASE.run, (0, None)), (None, 0))(us, ps)
+    assert_close(result, np.array([[CASE.expected(u, p) for u in us] for p in ps]), 1e-5)
+
+
+def test_a_serialised_simulation_reloads_runs_and_differentiates():
+    case = CASES["simulate, large, offset"]
+    u, g, run = np.float32(case.u), np.float32(case.p), jax.jit(case.run)
+    reloaded = export.deserialize(export.export(run)(u, g).serialize(vjp_order=1)).call
+    both = [jax.value_and_grad(lambda g, f=f: f(u, g)[0, 1, 1, 0])(g) for f in (reloaded, run)]
+    assert_close(*both, 1e-5)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["value", "grad"])
+def test_a_later_call_compiles_nothing(transform):
+    call = transform(lambda p: CASE.run(CASE.u, p).var())
+    first, second = jnp.float32(0.5), jnp.float32(0.6)
+    call(first)
+    with compilations() as seen:
+        call(second)
+    assert not seen
+
+
+def test_gradients_reach_flax_modules():
+    def loss(network):
+        functions = {"diffusivity": lambda u, t: nn.sigmoid(network(u)), "observe": network}
+        functions["source"] = lambda u, t: 0.1 * jnp.tanh(network(u))
+        return fedjax.simulate(CASE.u, [1], channel_axis=-1, max_step=0.5, **functions).var()
+
+    module = nnx.Linear(2, 2, rngs=nnx.Rngs(0))
+    weights = {"kernel": module.kernel[...], "bias": module.bias[...]}
+    plain = jax.jacfwd(lambda w: loss(lambda u: u @ w["kernel"] + w["bias"][None]))(weights)
+    assert abs(plain["kernel"]).min() > 1e-4
+    assert_close(nnx.jit(nnx.grad(loss))(module), plain, 1e-6)
+    linen = jax.grad(lambda w: loss(lambda u: nn.Dense(2).apply({"params": w}, u)))(weights)
+    assert_close(linen, plain, 1e-6)
+
+
+@pytree
+class Radiation(Term):
+    emissivity: jax.Array
+
+    def forcing(self, moment):
+        return Forcing(source=-self.emissivity * ((moment.u / 300) ** 4 - 1))
+
+
+@pytree
+class Cooling(Term):
+    rate: jax.Array
+
+    def forcing(self, moment):
+        return Forcing(rate=self.rate, target=299 + jnp.sin(moment.t))
+
+
+@pytest.mark.parametrize(
+    ("term", "function"),
+    [
+        (Radiation, lambda p: lambda u, t: -p * ((u / 300) ** 4 - 1)),
+        (lambda p: Cooling(p, max_rate=1), lambda p: lambda u, t: p * (299 + jnp.sin(t) - u)),
+    ],
+    ids=["radiation", "cooling"],
+)
+def test_a_new_term_is_right_on_data_near_300(term, function):
+    shape = 33, 34
+    u, p, weights = 300 + 9 * random(*shape), random(*shape, seed=1), random(1, *shape)
+
+    def both(source, dtype):
+        def run(p):
+            return fedjax.simulate(u.astype(dtype), [2], source=source(p), max_step=0.02)
+
+        value, pull_back = jax.vjp(run, p.astype(dtype))
+        return jax.device_get((value, pull_back(weights.astype(dtype))[0]))
+
+    value, slope = both(term, np.float32)
+    with jax.enable_x64():
+        expected, expected_slope = both(function, np.float64)
+    assert_close(value, expected, 1e-4)
+    assert_close(slope, expected_slope, 1e-3 * abs(expected_slope).max())
+
+
+def compare_with_plain_autodiff(shape, channel_axis=None):
+    others = ["reflect"] * (len(shape) - 1 - (channel_axis is not None))
+
+    def loss(u, g, p, derivative):
+        readings = fedjax.simulate(
+            u,
+            [1.5, 6],
+            diffusivity=fedjax.Harmonic(g),
+            source=lambda u, t: p * u * (1 - u),
+            boundary=[fedjax.Dirichlet(lambda t: p * t), *others],
+            channel_axis=channel_axis,
+            max_step=1.5,
+            derivative=derivative,
+        )
+        return jnp.sum(random(2, *shape) * readings**2)
+
+    gradient = jax.jit(jax.grad(loss, (0, 1, 2)), static_argnums=3)
+    arguments = random(*shape), random(*shape, seed=1), 0.1
+    for ours, plain in zip(*(gradient(*arguments, x) for x in ("reversed", "plain")), strict=True):
+        assert_close(ours, plain, 1e-4 * float(abs(plain).max()))
+
+
+def test_the_fast_gradient_with_many_channels_last():
+    compare_with_plain_autodiff((70, 16), channel_axis=-1)
+
+
+def test_the_fast_gradient_with_xlas_default_flags():
+    program = "from simulation.test_derivatives import compare_with_plain_autodiff as compare\n"
+    program += "compare((128, 128)); compare((37, 41, 23))"
+    run_python("-c", program, cwd=ROOT / "tests", XLA_FLAGS="")
