@@ -141,3 +141,20 @@ def test_half_precision_only_rounds_the_readings(dtype):
     assert half.dtype == dtype
     full = fedjax.simulate(np.float32(u), TIMES, max_step=0.1, **options)
     assert_close(half, full, float(jnp.finfo(dtype).eps))
+
+
+@pytest.mark.slow
+def test_a_sphere_takes_about_as_many_stages_as_a_slab(caplog):
+    r = (np.arange(40) + 0.5) / 40
+
+    def run(g, mass):
+        caplog.clear()
+        with caplog.at_level("DEBUG", "fedjax"):
+            options = {"boundary": [("reflect", fedjax.Dirichlet(0))], "spacing": 1 / 40}
+            options |= {"diffusivity": fedjax.LinkWeights(g[:, None]), "mass": mass}
+            end = fedjax.simulate(np.sinc(r), [0.1], max_step=0.005, **options)[0]
+        return end, caplog.records[-1].args[1]
+
+    (sphere, stages), (_, slab_stages) = run((r + 1 / 80) ** 2, r**2 + 1 / 19200), run(r**0, r**0)
+    assert_close(sphere, np.sinc(r) * np.exp(-0.1 * np.pi**2), 2e-3)
+    assert stages < 1.5 * slab_stages

@@ -22,9 +22,16 @@ from fedjax._solvers.solution import (
 from fedjax._space.matrix import Dense, Sparse, along_rows
 
 _REASONS = {
-    Failure.ROUNDING: "Its residual has stopped falling. Check that the matrix is positive definite, or use float64.",
-    Failure.OUT_OF_CYCLES: "Check that the matrix is positive definite, or raise steps or max_cycles.",
-    Failure.NOT_FINITE: "It did not stay finite. Check that the matrix is positive definite, and any omega_max.",
+    Failure.ROUNDING: (
+        "Its residual has stopped falling. Check that the matrix is positive definite, or use "
+        "float64."
+    ),
+    Failure.OUT_OF_CYCLES: (
+        "Check that the matrix is positive definite, or raise steps or max_cycles."
+    ),
+    Failure.NOT_FINITE: (
+        "It did not stay finite. Check that the matrix is positive definite, and any omega_max."
+    ),
 }
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from fedjax._core import checks
 from fedjax._models.computed import Diffusivity
+from fedjax._problem.cell_bound import bounds_cell_by_cell
 from fedjax._problem.grid_problem import GridProblem
 from fedjax._problem.observer import Observer
 from fedjax._problem.operator_as_grid import grid_of_rows, with_operator
@@ -85,7 +86,7 @@ def simulate(
         valid: Boolean. The other cells are outside the domain, and nothing flows into them. Your
             functions see zeros there, and the readings have the values of `u`.
         fidelity: The rate of a linear pull, which adds −fidelity · (u − target). Unlike a `source`,
-            it may be far faster than 1 / `max_step`.
+            it is stable for any step, though a step only halves a change that it cannot resolve.
         target: What `fidelity` pulls towards. By default it is the first state.
         max_time: A bound on `times`, needed when JAX traces them.
         max_diffusivity: A bound on g. It is found for concrete values. For a function, and for
@@ -157,8 +158,8 @@ def simulate(
     else:
         problem = with_operator(problem, rows, diffusivity, max_diffusivity)
 
-    observer = Observer.of(problem, observe)
-    simulation = Simulation(problem, checked_times(times, max_time), observer, derivative)
+    observer, bounds = Observer.of(problem, observe), bounds_cell_by_cell(problem.dynamics)
+    simulation = Simulation(problem, checked_times(times, max_time), observer, derivative, bounds)
     if max_step is not None:
         max_step = checks.number("max_step", max_step, positive=True)
     if max_step is None or tolerance is not None:
@@ -179,6 +180,6 @@ def _require_no_grid(
     for name in (name for name, holds in is_default.items() if not holds):
         raise ValueError(
             f"{name} describes a grid, so it cannot be used with operator=. The operator acts on "
-            "the first axis of u. Hold rows with fixed=, feed them with source=, and cool them with "
-            "fidelity= and target=."
+            "the first axis of u. Hold rows with fixed=, feed them with source=, and cool them "
+            "with fidelity= and target=."
         )

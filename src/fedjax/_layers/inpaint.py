@@ -35,7 +35,9 @@ _TOO_HARD = "Use float64, or raise the weakest links and fidelities."
 _REASONS = {
     Failure.ROUNDING: _TOO_HARD,
     Failure.OUT_OF_CYCLES: _TOO_HARD,
-    Failure.NOT_FINITE: "The samples, the guide and a tensor's eigenvalues must be finite and in range.",
+    Failure.NOT_FINITE: (
+        "The samples, the guide and a tensor's eigenvalues must be finite and in range."
+    ),
     Failure.NO_WAY_OUT: REASONS[Failure.NO_WAY_OUT],
 }
 _INTEGER_GUIDE = (

@@ -5,10 +5,10 @@ only weak links reach. For the preconditioned residual z = M⁻¹ r, the error i
 about z / λ at most, where λ is the least eigenvalue of M⁻¹B. The iteration for x cannot tell λ,
 since the mode that is slowest may be just the one that it has not noticed.
 
-**The witness** tells it. That is the solution of B w = D 1, where D is the diagonal of B: each pixel
-gets a source. We iterate until no pixel has more than half of its source left as a residual. No
-enclosed region can escape this test, however small or weakly tied it is. For its sources all have
-one sign, and half of them must flow out through its ties, which takes half of its true level.
+**The witness** tells it. That is the solution of B w = D 1, where D is the diagonal of B: each
+pixel gets a source. We iterate until no pixel has more than half of its source left as a residual.
+No enclosed region can escape this test, however small or weakly tied it is. For its sources all
+have one sign, and half of them must flow out through its ties, which takes half of its true level.
 
 The iteration has multiplied the first residual by a polynomial R(M⁻¹B), with R(0) = 1 and positive
 roots, so R(λ) ≥ 1 − λ |R'(0)|. The slowest mode has fallen to a half, and so 1 / λ ≤ 2 |R'(0)|. We
@@ -123,7 +123,7 @@ def _solve(
     squared_b, squared_diagonal = total(b * b), total(diagonal * diagonal)
 
     def run(last: _Progress) -> _Progress:
-        """The witness's run, or one that corrects x. In one loop, they share their compiled code."""
+        """The witness's run, or one that corrects x. In one loop, they share their code."""
         is_witness = last.runs < 0
         # Without a witness's answer, the residual alone decides, and the solve has failed.
         amplification = jnp.nan_to_num(last.witness.amplification, posinf=0)

@@ -24,8 +24,8 @@ from fedjax._solvers.jacobi import DEFAULT_STEPS, JacobiSystem, PackedSystem
 from fedjax._space.coarsening import can_coarsen, coarsened
 from fedjax._space.stencil import Stencil
 
-# An axis of up to so many pixels is not halved. A long cycle on that grid costs little, whereas each
-# further grid takes a second to compile.
+# An axis of up to so many pixels is not halved. A long cycle on that grid costs little, whereas
+# each further grid takes a second to compile.
 COARSEST = 200
 _PIXELS_PER_STEP = 4
 _SHORT_CYCLE = 6

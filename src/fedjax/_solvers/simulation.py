@@ -13,6 +13,7 @@ from fedjax._core.arrays import is_static_shape
 from fedjax._core.pytree import replaced
 from fedjax._equation import guards
 from fedjax._equation.compilation import bounded_jit
+from fedjax._equation.equation import EquationBounds
 from fedjax._problem.bounds import Bounded
 from fedjax._problem.grid_problem import GridProblem
 from fedjax._problem.observer import Observer
@@ -55,12 +56,13 @@ class Simulation(NamedTuple):
     times: Bounded
     observer: Observer
     derivative: Derivative
+    bounds: EquationBounds
 
     def run(self, max_step: float, refinement: int = 1) -> Simulated:
         u, times = self.problem.u, self.times
         state_bytes = u.size * self.problem.dtype.itemsize if is_static_shape(u.shape) else 1 << 30
         timetable = timetable_for(
-            times.value, times.bound, max_step, self.problem.bounds(), state_bytes, refinement
+            times.value, times.bound, max_step, self.bounds, state_bytes, refinement
         )
         _LOG.debug("%d cycles, with %d steps in all", timetable.length, timetable.total_stages)
         return _run(self.problem, timetable, self.observer, self.derivative)

@@ -90,7 +90,7 @@ class Stopping(NamedTuple):
 
 
 def full_solution(report: Report, reasons: Mapping[Failure, str]) -> Solution:
-    """The user's record. A problem without a solution is refused all the same, if it is concrete."""
+    """The user's record. A concrete problem without a solution is refused all the same."""
     failure = _known_failure(report)
     if failure and failure >= Failure.NOT_UNIQUE:
         raise ValueError(reasons[failure])

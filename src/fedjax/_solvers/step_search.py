@@ -30,14 +30,14 @@ _NEEDS_MAX_STEP = (
 
 def step_for(simulation: Simulation, tolerance: float, max_step: float | None) -> float:
     """A step of at most `max_step`, whose estimated error is within `tolerance`."""
-    problem, times, observer, derivative = simulation
+    problem, times, observer, derivative, bounds = simulation
     require_reachable(tolerance, problem.dtype)
     known = checks.known_values((problem, times, observer))
     if known is None or checks.is_traced(jnp.zeros(()) + 1):
         raise ValueError(_NEEDS_MAX_STEP)
-    simulation = Simulation(*known, derivative)
+    simulation = Simulation(*known, derivative, bounds)
     longest_gap = float(np.diff(simulation.times.value, prepend=0).max())
-    step = min(times.bound / _FIRST_STEPS, longest_gap, longest_step(problem.bounds()))
+    step = min(times.bound / _FIRST_STEPS, longest_gap, longest_step(bounds))
     step = min(step or 1.0, max_step or math.inf)
 
     errors: list[float] = []
