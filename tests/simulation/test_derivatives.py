@@ -139,3 +139,41 @@ def test_the_fast_gradient_with_xlas_default_flags():
     program = "from simulation.test_derivatives import compare_with_plain_autodiff as compare\n"
     program += "compare((128, 128)); compare((37, 41, 23))"
     run_python("-c", program, cwd=ROOT / "tests", XLA_FLAGS="")
+
+
+@pytree
+class Arrhenius(Term):
+    """It divides by a field and by the state, and has plain numbers in its forcing."""
+
+    heat: jax.Array
+    capacity: jax.Array
+
+    def forcing(self, moment):
+        source = self.heat / self.capacity * jnp.exp(-600 / moment.u)
+        return Forcing(source, rate=0.5, target=310)
+
+
+@pytest.mark.parametrize("masks", [False, True])
+def test_a_term_may_be_singular_at_zero_and_hold_plain_numbers(masks, x64):
+    shape = 33, 34
+    u, capacity = np.float32(300 + 400 * random(*shape)), np.float32(1 + random(*shape, seed=1))
+    valid = random(*shape, seed=2) > 0.1 * masks
+    options = {"valid": valid, "fixed": random(*shape, seed=3) > 0.9} if masks else {}
+
+    def term(heat):
+        return [Arrhenius(heat, capacity, max_rate=0.5), 2.0]
+
+    def function(heat):
+        return lambda u, t: heat / capacity * jnp.exp(-600 / jnp.where(valid, u, 1)) + 157 - u / 2
+
+    def total(heat, source):
+        return fedjax.simulate(u, [1], source=source(heat), max_step=0.05, **options).mean()
+
+    ours, expected = (jax.value_and_grad(total)(np.float32(9), x) for x in (term, function))
+    assert ours[0].dtype == np.float32
+    assert_close(ours, expected, 1e-4)
+
+
+def test_a_term_with_a_rate_asks_for_its_bound():
+    with pytest.raises(ValueError, match=r"Cooling\(\.\.\., max_rate="):
+        fedjax.simulate(np.ones(5), [1], source=Cooling(0.5), max_step=0.1)

@@ -94,8 +94,8 @@ def simulate(
         max_fidelity: A bound on `fidelity`, needed when JAX traces that.
         min_mass: A lower bound on `mass`, needed when JAX traces that.
         tau_max: 2 / ρ(A), needed for an `operator` that is a function or a traced matrix.
-        derivative: With `"reversed"`, a gradient stores about √(2 · steps) states and recomputes the
-            rest. `"plain"` is JAX's own autodiff, which stores every stage of every step.
+        derivative: With `"reversed"`, a gradient stores about √(2 · steps) states, and recomputes
+            the rest. `"plain"` is JAX's own autodiff, which stores every stage of every step.
 
     Returns:
         `u` at each of `times`, or what `observe` makes of it, stacked along a new first axis.

@@ -125,7 +125,8 @@ class GridDynamics(Dynamics):
         def pack_where_free(array: AnyArray) -> Array:
             return pack(array) if fixed is None else jnp.where(fixed, 0, pack(array))
 
-        terms = [term.packed(pack_where_free) for term in self.terms]
+        # The arrays of a source or a fidelity may hold NaN at fixed pixels.
+        terms = [x.packed(pack_where_free if x.is_finite_at_zero else pack) for x in self.terms]
         if self.fixed_values is not None:
             values = jnp.where(fixed, pack(self.fixed_values), 0)
             terms.append(FixedPixels((~fixed).astype(self.dtype), values))
@@ -137,5 +138,12 @@ class GridDynamics(Dynamics):
             image = jnp.zeros((), self.dtype) if self.guide is None else self._packed_guide(grid)
         offset = jax.tree.map(grid.packing.pack, self.offset)
         return GridEquation(
-            grid, self.model, image, inverse_mass, tuple(terms), offset, self.max_diffusivity
+            grid,
+            self.model,
+            image,
+            inverse_mass,
+            tuple(terms),
+            offset,
+            self.max_diffusivity,
+            self.dtype,
         )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core.pytree import pytree, replaced, static
@@ -42,6 +43,7 @@ class GridEquation(VaryingEquation):
     terms: tuple[Term, ...]
     offset: Array | None
     max_diffusivity: float = static()
+    dtype: np.dtype = static()
     built: Diffusion | None = None
 
     def with_constants_built(self) -> "LinearEquation | GridEquation":
@@ -79,7 +81,7 @@ class GridEquation(VaryingEquation):
         return Diffusion(LinearEquation(operator), diffusivity)
 
     def moment(self, u: Array | None, t: ArrayLike | None, field: InternalField | None) -> Moment:
-        return Moment(self.grid, u, self.offset, t, field, self.inverse_mass)
+        return Moment(self.grid, u, self.offset, t, field, self.inverse_mass, self.dtype)
 
     def frozen_at(self, u: Array, t: ArrayLike = 0.0) -> LinearEquation:
         equation, diffusivity = self.diffusion_at(u, t)

@@ -30,7 +30,8 @@ from fedjax._time.plan import Plan
 
 _NEEDS_SIMULATE = (
     "A source or a border depends on the state or the time, which only fedjax.simulate allows. "
-    "Use that, or pass arrays in place of functions."
+    "Use that, or pass arrays in place of functions. A Term that reads neither must say so, with "
+    "reads_state = reads_time = False."
 )
 
 
@@ -216,6 +217,8 @@ def _source_terms(
 ) -> list[Term]:
     if source is None:
         return []
+    if isinstance(source, list | tuple) and any(isinstance(x, Term) for x in source):
+        return [term for x in source for term in _source_terms(x, grid, state_type, free)]
     if isinstance(source, Term):
         return [source.prepared(grid, state_type)]
     if callable(source):

@@ -64,7 +64,8 @@ class Simulation(NamedTuple):
         timetable = timetable_for(
             times.value, times.bound, max_step, self.bounds, state_bytes, refinement
         )
-        _LOG.debug("%d cycles, with %d steps in all", timetable.length, timetable.total_stages)
+        cost = timetable.length, timetable.total_stages
+        _LOG.debug("%d cycles (steps in time), with %d steps (stages) in all", *cost)
         return _run(self.problem, timetable, self.observer, self.derivative)
 
     def readings(self, max_step: float) -> PyTree[Array]:

@@ -45,8 +45,8 @@ REASONS = {
         "contrast. Otherwise raise max_cycles."
     ),
     Failure.NOT_FINITE: (
-        "It met NaN or infinity. The diffusivity, the fidelity and a transfer must be finite, not "
-        "negative and within any bound, a border's cells need a diffusivity along the axes, and "
+        "It met NaN or infinity. The diffusivity and every rate must be finite, not negative and "
+        "within any bound, a border's cells need a diffusivity along the axes, and "
         "each channel of inpaint needs a sample."
     ),
     Failure.NOT_UNIQUE: (

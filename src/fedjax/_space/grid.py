@@ -204,6 +204,11 @@ class Grid:
             return array
         return self.zero_invalid(jnp.where(self._position(0) > 0, array, 0))
 
+    def only_inside(self, array: ArrayLike) -> Array:
+        """`array` at the pixels of the domain, and 0 at invalid pixels, ghost cells and margins."""
+        is_ghost, is_inside = self.ghost_cells(), self.zero_invalid(self._position(0) > 0)
+        return jnp.where(is_inside if is_ghost is None else is_inside & ~is_ghost, array, 0)
+
     def zero_invalid(self, array: Array) -> Array:
         """`array` with zeros at invalid pixels, so that no NaN or gradient passes there."""
         return array if self.valid is None else jnp.where(self.valid, array, array.dtype.type(0))

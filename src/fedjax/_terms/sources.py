@@ -25,6 +25,7 @@ class Source(Term):
     values: AnyArray
 
     reads_state = reads_time = False
+    is_finite_at_zero = True
     rule = ""
 
     def forcing(self, moment: Moment) -> Forcing:
@@ -59,7 +60,9 @@ class Reaction(Term):
 
     def forcing(self, moment: Moment) -> Forcing:
         grid = moment.grid
-        u = grid.layout.to_user(grid.packing.unpack_in_step(moment.u)) if self.reads_state else None
+        u = None
+        if self.reads_state:
+            u = grid.layout.to_user(grid.packing.unpack_in_step(moment.u))
         return Forcing(source=grid.packing.pack_in_step(self.function(u, moment.t)))
 
     def safe_forcing(self, moment: Moment) -> Forcing:
@@ -75,6 +78,7 @@ class Fidelity(Term):
     targets_start: bool = static(default=False)
 
     reads_state = reads_time = False
+    is_finite_at_zero = True
     rule = "fidelity must lie in [0, max_fidelity]."
 
     def forcing(self, moment: Moment) -> Forcing:

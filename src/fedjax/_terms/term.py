@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks, rounding
@@ -38,6 +39,7 @@ class Moment(NamedTuple):
     t: ArrayLike | None
     diffusivity: InternalField | None
     inverse_mass: Array | None
+    dtype: np.dtype
 
     @property
     def u(self) -> Array:
@@ -51,10 +53,11 @@ class Moment(NamedTuple):
 class Term:
     """What acts on u beside diffusion. A subclass is a `@pytree` that writes `forcing`.
 
-    Its fields are numbers, or arrays with a value for each pixel, and gradients reach them. All
-    else that a term can declare only makes it faster or more widely usable, for the defaults are on
-    the safe side: it is taken to read the state and the time, and to conserve nothing. An offset
-    in the data, as in kelvin, needs no care. docs/architecture.md has a whole example.
+    Its fields are numbers, or arrays with a value for each pixel, and gradients reach them. If its
+    `Forcing` has a rate, it needs `max_rate`. All else that a term can declare only makes it faster
+    or more widely usable, for the defaults are on the safe side: it is taken to read the state and
+    the time, and to conserve nothing. An offset in the data, as in kelvin, needs no care.
+    docs/architecture.md has a whole example.
 
     Attributes:
         max_rate: How fast it acts: a bound on the `rate` of its `Forcing`. The steps are made
@@ -82,6 +85,14 @@ class Term:
         return False
 
     @property
+    def is_finite_at_zero(self) -> bool:
+        """Whether `forcing` and its derivatives are finite where the fields and the state are 0.
+
+        They are 0 outside the domain. A term that divides by them must be shielded from that.
+        """
+        return False
+
+    @property
     def levels(self) -> list[AnyArray]:
         """Values that u will come to resemble. An offset is taken out only if they share it."""
         return []
@@ -100,15 +111,33 @@ class Term:
     def prepared(self, grid: Grid, state_type: ArrayType) -> Self:
         """This term with its arrays checked, and in the internal order."""
         name = type(self).__name__
-        checked = self._map_arrays(lambda x: checked_array(name, x, grid.layout, grid.valid))
-        return replaced(checked, max_rate=checks.number("max_rate", self.max_rate))
+
+        def checked(path: jax.tree_util.KeyPath, value: object) -> AnyArray:
+            return checked_array(name + jax.tree_util.keystr(path), value, grid.layout, grid.valid)
+
+        term = jax.tree.map_with_path(checked, replaced(self, max_rate=None))
+        term = replaced(term, max_rate=checks.number("max_rate", self.max_rate))
+        if not (term.max_rate or term.reads_diffusivity) and term._has_rate(grid, state_type):
+            raise ValueError(
+                f"The Forcing of {name} has a rate, and the steps need a bound on that. Pass one, "
+                f"as in {name}(..., max_rate=1.0)."
+            )
+        return term
+
+    def _has_rate(self, grid: Grid, state_type: ArrayType) -> bool:
+        def rate(term: Term, u: Array, t: Array) -> Array | None:
+            moment = Moment(grid, grid.internal_state(u), None, t, None, None, u.dtype)
+            return term.forcing(term.visible(moment)).rate
+
+        state = jax.ShapeDtypeStruct(state_type.shape, state_type.dtype)
+        return jax.eval_shape(rate, self, state, np.zeros((), state.dtype)) is not None
 
     def starting_from(self, state: Array) -> Self:
         """This term for a run from `state`, to which it may refer."""
         return self
 
     def packed(self, pack: Callable[[AnyArray], Array]) -> Self:
-        """This term for a backend. `pack` also puts zeros at the pixels that do not change."""
+        """This term for a backend. `pack` also puts zeros outside the domain."""
         return self._map_arrays(pack)
 
     def added_to(self, equation: LinearEquation, moment: Moment) -> LinearEquation:
@@ -116,18 +145,38 @@ class Term:
         return self.safe_forcing(moment).added_to(equation)
 
     def added_to_rhs(self, rhs: Array, u: Array, moment: Moment) -> Array:
-        """`rhs` with this term's value at the loop's state `u` in it."""
+        """`rhs` with this term's value in it. Its pull acts on the loop's state `u`.
+
+        That is also `moment.state`, unless a caller wants the derivative in what `forcing` reads.
+        """
         return rhs + self.safe_forcing(moment).at(u)
 
     def safe_forcing(self, moment: Moment) -> Forcing:
         """`forcing` as the loop needs it: zero outside the domain, guarded, and without offset."""
         grid = moment.grid
-        forcing = jax.tree.map(grid.zero_outside, self.forcing(self.visible(moment)))
+        if self.is_finite_at_zero:
+            forcing = jax.tree.map(grid.zero_outside, self.forcing(self.visible(moment)))
+        else:
+            forcing = self._shielded_forcing(self.visible(moment))
         if forcing.rate is not None:
             bound = jnp.asarray(self.max_rate, forcing.rate.dtype)
             rate = grid.guard(forcing.rate, checks.in_range(forcing.rate, bound), self.rule)
             forcing = forcing._replace(rate=rounding.capped(rate, bound))
         return forcing.without_offset(moment.offset)
+
+    def _shielded_forcing(self, moment: Moment) -> Forcing:
+        """`forcing`, which may be NaN outside the domain, with both its ends masked.
+
+        A mask on the result alone would leave 0 · NaN in a gradient. The mask on each input drops
+        that again, before it is summed over the pixels or reaches a neighbour.
+        """
+
+        def masked(x: ArrayLike) -> Array:
+            return moment.grid.only_inside(jnp.asarray(x, moment.dtype))
+
+        if moment.state is not None:
+            moment = moment._replace(state=masked(moment.u), offset=None)
+        return jax.tree.map(masked, self._map_arrays(masked).forcing(moment))
 
     def visible(self, moment: Moment) -> Moment:
         """`moment` without what this term declares not to read, so that a false claim fails."""

@@ -1,4 +1,4 @@
-"""`march`: a simulation whose gradient keeps only √(2 · steps) states, and the stages of one step.
+"""The entry to the loop of `march.py`, with a gradient that keeps only √(2 · steps) states.
 
 The backward pass takes the steps from last to first. For each, it recomputes the stages from the
 state before the step, and pulls the cotangent back through them. Where a step ends at a reading,
@@ -11,7 +11,7 @@ and segment i uses the places from i upwards. For K = 3, the steps 0 to 5 use th
 
 So each segment overwrites all of the one before, except for its first state. From that state, the
 backward pass recomputes the rest of the segment when it gets there. K places thus serve
-K (K + 1) / 2 steps, for one more forward pass.
+K (K + 1) / 2 steps, for one more forward pass. A short run of small states keeps them all instead.
 """
 
 import functools
@@ -59,7 +59,7 @@ def march(
         u,
         run,
         forward=_outcome_and_stack,
-        recompute=_recompute,
+        recompute=_with_backward_pass,
         residuals_like=_empty_stack,
         result_like=outcome_like,
     )
@@ -83,9 +83,12 @@ def _outcome_and_stack(backend: Backend, u: Array, run: March) -> tuple[Outcome,
 
 
 class _Places(NamedTuple):
-    """For each step: the `place` of its first state, and how many steps lead to that.
+    """Where the stack holds the state before each step.
 
-    The second is 0 unless the state has been overwritten by the time the backward pass needs it.
+    Attributes:
+        to_recompute: How many steps the backward pass must take again to restore that state. It
+            enters a segment at its last step, and there recomputes the whole segment. Elsewhere
+            this is 0.
     """
 
     place: np.ndarray
@@ -94,7 +97,8 @@ class _Places(NamedTuple):
     @classmethod
     def of(cls, timetable: Timetable) -> "_Places":
         size, steps = timetable.stored_states, timetable.length
-        # Each place begins a segment. The steps beyond those go to the first segments.
+        # Each of the K segments gets one step. Segment i has room for K − 1 − i more, and the
+        # remaining steps fill that room from the first segment on.
         room = np.arange(size - 1, -1, -1)
         lengths = 1 + np.diff(np.minimum(np.cumsum(room), steps - size), prepend=0)
         segment = np.repeat(np.arange(size), lengths)
@@ -110,7 +114,7 @@ class _Residuals:
     perturbed: tuple[bool, ...] = static()  # For each leaf of `packed`: is it differentiated?
 
 
-def _recompute(backend: Backend, u: Array, run: March, stack: Array) -> Outcome:
+def _with_backward_pass(backend: Backend, u: Array, run: March, stack: Array) -> Outcome:
     """A function whose VJP is the backward pass. Nobody reads its value, so that is left blank.
 
     JAX's own autodiff takes the cotangents of the packed equation on to the user's arrays.

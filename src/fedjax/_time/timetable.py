@@ -2,6 +2,9 @@
 
 Every reading ends a step, so nothing is interpolated. Each gap between readings is cut into equal
 steps of at most `max_step`, and each step is one RKL2 cycle with just the stages that it needs.
+
+In this file, a *step* is a step in time, and a *stage* is one evaluation of the equation. A
+`Scheme`, which also serves the filters, calls its stages `steps`.
 """
 
 import math
@@ -49,7 +52,7 @@ class Timetable:
 
     Attributes:
         schemes: One cycle for each number of stages that occurs, stacked as in a `Plan`.
-        padding: For each of those, the steps of zeros in front.
+        padding: For each of those, the number of idle stages in front of it.
         readings: How many readings there are.
         stored_states: How many states a gradient may keep at a time; see `march_gradient.py`.
     """
@@ -102,7 +105,8 @@ def timetable_for(
     is_concrete = checks.is_concrete(times)
     xp: ModuleType = np if is_concrete else jnp
     longest_gap = float(np.diff(times, prepend=0).max()) if is_concrete else end
-    max_step = min(max_step, longest_step(bounds), longest_gap) or bounds.tau_max
+    max_step = min(max_step, longest_step(bounds), longest_gap)
+    max_step = max_step or bounds.tau_max  # It is 0 if all readings are at t = 0.
     _require_few_steps(end, max_step / refinement, bounds)
 
     # The nodes are the times at which a step must end.
@@ -151,7 +155,8 @@ def _early_nodes(max_step: float, tau_max: float) -> list[float]:
 def _cycles_for(lengths: np.ndarray, bounds: EquationBounds) -> tuple[Rkl2, np.ndarray, np.ndarray]:
     """The distinct cycles for steps of these lengths, their padding, and each step's row."""
     distinct, inverse = np.unique(lengths, return_inverse=True)
-    # A rate r adds H r / 2 to the step's length in units of tau_max = 2 / ρ.
+    # In units of tau_max = 2 / ρ, a step of length H is H ρ / 2 long. A reaction with the rate r
+    # adds H r / 2 to that, and H r may be as large as MAX_STIFFNESS.
     needed = [stages_for(length / bounds.tau_max + MAX_STIFFNESS / 2) for length in distinct]
     stages, row = np.unique(needed, return_inverse=True)
     stacked, padding = stack_schemes([[Rkl2.with_stages(int(s)) for s in stages]], bounds.dtype)

@@ -73,13 +73,13 @@ class StoredCycle(NamedTuple):
         def through_rhs(
             y: Array, t: Array | float, gain: Array | float, cotangent: Array
         ) -> tuple[list[Array], Array]:
-            """θ̄ and ȳ for gain · f(y, t), where f is the step's duration times a rate.
+            """θ̄ and ȳ for gain · f(y, t), where f is the step's duration times u'.
 
             Autodiff would scale the cotangent first, and write that to memory for the stencil to
             read. Scaling the results instead costs no kernel of its own.
             """
             duration, to_duration = jax.vjp(lambda x: self.equation_of(x).duration, self.theta)
-            rate, pullback = jax.vjp(lambda x, y: self.equation_of(x).rate(y, t), self.theta, y)
+            slope, pullback = jax.vjp(lambda x, y: self.equation_of(x).rate(y, t), self.theta, y)
             scale = gain * duration
             if jax.sharding.get_abstract_mesh().manual_axes:
                 # In `shard_map`, θ̄ may be a sum over devices, each with a scale of its own.
@@ -88,7 +88,7 @@ class StoredCycle(NamedTuple):
                 bars = backend.with_sums_apart(pullback, cotangent)
                 theta_bar, y_bar = jax.tree.map(lambda x: scale.astype(x.dtype) * x, bars)
             # Unless the times are differentiated, the compiler drops this sum.
-            (by_duration,) = to_duration(gain * jnp.sum(rate * cotangent))
+            (by_duration,) = to_duration(gain * jnp.sum(slope * cotangent))
             return jax.tree.map(jnp.add, theta_bar, by_duration), y_bar
 
         def step(_: None, state: tuple[Pair, _Sums], iteration: Index) -> tuple[Pair, _Sums]:
