@@ -12,9 +12,11 @@ from fedjax._space.coarsening import coarsened
 from fedjax._space.stencil import Stencil
 
 
-@pytest.mark.parametrize(("axis", "periodic"), [(0, False), (1, False), (1, True)])
-def test_the_coarse_stencil_is_the_galerkin_product_for_links_of_any_sign(axis, periodic, x64):
-    packing = GridPacking((5, 6), (False, periodic), False)
+@pytest.mark.parametrize(
+    ("axis", "periodic", "width"), [(0, False, 6), (1, False, 14), (1, True, 12), (1, True, 9)]
+)
+def test_the_coarse_stencil_is_the_galerkin_product_for_any_links(axis, periodic, width, x64):
+    packing = GridPacking((9, width), (False, periodic), False)
     offsets = tuple(o for o in itertools.product((-1, 0, 1), repeat=2) if o > (0, 0))
 
     @jax.jit
@@ -25,4 +27,4 @@ def test_the_coarse_stencil_is_the_galerkin_product_for_links_of_any_sign(axis, 
         v = jnp.asarray(random(*coarse.decay.shape))
         return coarse(v), interpolation.restrict(fine(interpolation.prolong(v)))
 
-    assert_close(*both(random(4, 1, 5, 6) - 0.5, random(1, 5, 6) - 0.5), 1e-12)
+    assert_close(*both(random(4, 1, 9, width) - 0.5, random(1, 9, width) - 0.5), 1e-12)

@@ -21,14 +21,13 @@ from fedjax._backend.backend import Backend
 from fedjax._core.arrays import is_static_shape
 from fedjax._core.pytree import pytree
 from fedjax._solvers.jacobi import DEFAULT_STEPS, JacobiSystem, PackedSystem
-from fedjax._space.coarsening import can_coarsen, coarsened
+from fedjax._space.coarsening import cell_width, coarsened
 from fedjax._space.stencil import Stencil
 
-# An axis of up to so many pixels is not halved. A long cycle on that grid costs little, whereas
-# each further grid takes a second to compile.
+# An axis of up to so many pixels is not coarsened. A long cycle on that grid costs little, whereas
+# each further grid takes over a second to compile.
 COARSEST = 200
-_PIXELS_PER_STEP = 4
-_SHORT_CYCLE = 6
+_SHORT_CYCLE = 12
 
 
 @pytree
@@ -43,13 +42,11 @@ class MultigridSystem(JacobiSystem):
         """The system with a V-cycle, whose long cycle has so many steps."""
         grid = self.operator.packing
         sizes = grid.shape if is_static_shape(grid.shape) else ()
-        axes = [a for a, size in enumerate(sizes) if size > COARSEST and can_coarsen(grid, a)]
+        axes = [a for a, size in enumerate(sizes) if size > COARSEST and cell_width(grid, a)]
         if not axes:
-            return super().for_backend(
-                backend,
-                steps
-                or max([DEFAULT_STEPS, *(n // _PIXELS_PER_STEP for n in sizes if n <= COARSEST)]),
-            )
+            # A cycle that reaches a quarter of the way across. Conjugate gradients do the rest.
+            long_cycle = max([DEFAULT_STEPS, *(size // 4 for size in sizes if size <= COARSEST)])
+            return super().for_backend(backend, steps or long_cycle)
 
         stencil, interpolations = self.operator, []
         for axis in axes:

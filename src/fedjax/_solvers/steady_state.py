@@ -133,7 +133,9 @@ def _balance(dynamics: GridDynamics, start: Array, image: Array, has_start: bool
         inverse = dynamics.mass.inverse(dynamics.dtype, grid.valid)
         moment, mass = moment._replace(inverse_mass=inverse), mass / inverse
     forcings = tuple(term.safe_forcing(moment).times(mass) for term in equation.terms)
-    return Balance(diffusion.operator, free, start, forcings, mass if has_start else None)
+    # Otherwise each of the many kernels that read the weights would compile the model again.
+    stencil = diffusion.operator.materialize()
+    return Balance(stencil, free, start, forcings, mass if has_start else None)
 
 
 def _solve_linear(balance: Balance, stopping: Stopping, window: Window | None) -> Report:

@@ -1,16 +1,20 @@
-"""The stencil of a grid with half as many pixels along one axis, for multigrid.
+"""The stencil of a grid that keeps only every fourth pixel along one axis, for multigrid.
 
-The coarse grid keeps the even pixels. An interpolation P gives each odd pixel a weighted mean of
-the two beside it, and the coarse operator is the Galerkin product Pᵀ A P. The weights follow the
-links, as in Dendy's black-box multigrid, so nothing is interpolated across an edge that diffusion
-cannot cross.
+The fine pixels from one coarse pixel up to the next form a *cell*. An interpolation P gives each of
+them a weighted mean of the cell's two ends, and the coarse operator is the Galerkin product Pᵀ A P.
+The weights follow the links, as in Dendy's black-box multigrid, so nothing is interpolated across
+an edge that diffusion cannot cross.
+
+Multigrid usually keeps every second pixel. Keeping every fourth needs half as many grids, which
+halves the time to compile, and a Fast Jacobi cycle smooths far enough to make up for it.
 
 Arrays here have the axes (channel, *spatial), and links reach one pixel along each axis.
 """
 
 import collections
 import dataclasses
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,111 +29,161 @@ from fedjax._core.types import Offset
 from fedjax._space.stencil import Stencil
 
 
-class Interpolation(NamedTuple):
-    """P: fine[2j] = coarse[j], and fine[2j + 1] = before[j] · coarse[j] + after[j] · coarse[j + 1].
+class Cells(NamedTuple):
+    """How a fine grid is cut along a spatial `axis`: pixel k of cell j is width · j + k."""
 
-    Attributes:
-        axis: The spatial axis along which j counts.
-        size: The fine grid's length along it.
-        packing: The coarse grid's.
-    """
+    fine: GridPacking
+    axis: int
+    width: int
+
+    @property
+    def coarse(self) -> GridPacking:
+        count = -(-self.fine.shape[self.axis] // self.width)
+        return dataclasses.replace(self.fine, shape=_with_step(self.fine.shape, self.axis, count))
+
+    def along(self, step: int) -> Offset:
+        return _with_step((0,) * len(self.fine.shape), self.axis, step)
+
+    def split(self, array: Array) -> tuple[Array, ...]:
+        """One array on the coarse grid for each k. Zeros fill up the last cell."""
+        place, size = self.axis + 1, self.fine.shape[self.axis]
+        array = jnp.pad(array, [(0, -size % self.width * (a == place)) for a in range(array.ndim)])
+        cells = array.reshape(*array.shape[:place], -1, self.width, *array.shape[place + 1 :])
+        return jnp.unstack(cells, axis=place + 1)
+
+    def joined(self, parts: Iterable[Array]) -> Array:
+        """The inverse of `split`."""
+        place = self.axis + 1
+        cells = jnp.stack(list(parts), place + 1)
+        array = cells.reshape(*cells.shape[:place], -1, *cells.shape[place + 2 :])
+        return lax.slice_in_dim(array, 0, self.fine.shape[self.axis], axis=place)
+
+    def repeated(self, coarse: Array) -> Array:
+        """Each cell's value, at all its pixels."""
+        array = jnp.repeat(coarse, self.width, self.axis + 1)
+        return lax.slice_in_dim(array, 0, self.fine.shape[self.axis], axis=self.axis + 1)
+
+    def sums(self, array: Array) -> Array:
+        return sum_of(self.split(array))
+
+
+class Interpolation(NamedTuple):
+    """P: a pixel p of cell j gets before[p] · coarse[j] + after[p] · coarse[j + 1]."""
 
     before: Array
     after: Array
-    axis: int
-    size: int
-    packing: GridPacking
+    cells: Cells
 
     def prolong(self, coarse: Array) -> Array:
         """P · coarse."""
-        odd = self.before * coarse + self.after * self._shift(coarse, 1)
-        place = self.axis + 1
-        shape = (*odd.shape[:place], 2 * odd.shape[place], *odd.shape[place + 1 :])
-        fine = jnp.stack([coarse, odd], place + 1).reshape(shape)
-        return lax.slice_in_dim(fine, 0, self.size, axis=place)
+        cells = self.cells
+        following = cells.coarse.shift(coarse, cells.along(1))
+        return self.before * cells.repeated(coarse) + self.after * cells.repeated(following)
 
     def restrict(self, fine: Array) -> Array:
         """Pᵀ · fine."""
-        even, odd = _even_and_odd(fine, self.axis)
-        return even + self.before * odd + self._shift(self.after * odd, -1)
-
-    def _shift(self, array: Array, step: int) -> Array:
-        return self.packing.shift(array, _with_step((0,) * (array.ndim - 1), self.axis, step))
+        cells = self.cells
+        for_following = cells.sums(self.after * fine)
+        return cells.sums(self.before * fine) + cells.coarse.shift(for_following, cells.along(-1))
 
 
-def can_coarsen(packing: GridPacking, axis: int) -> bool:
-    """On a periodic axis of odd length, even and odd pixels would not alternate."""
-    return not (packing.periodic[axis] and packing.shape[axis] % 2)
+def cell_width(packing: GridPacking, axis: int) -> int | None:
+    """4, unless the axis is periodic: that needs whole cells. None if no small width fits."""
+    size, wraps = packing.shape[axis], packing.periodic[axis]
+    fits = (width for width in (4, 5, 3, 2) if not (wraps and size % width))
+    return next(fits, None)
 
 
 def coarsened(stencil: Stencil, axis: int, backend: FusionControl) -> tuple[Interpolation, Stencil]:
     """P and Pᵀ A P, for a stencil that is not packed and has a decay."""
-    decay = stencil.decay
-    assert decay is not None
-    fine = dataclasses.replace(stencil.packing, backend=backend)
-    stencil = replaced(stencil, packing=fine)
+    width, fine = cell_width(stencil.packing, axis), replaced(stencil.packing, backend=backend)
+    assert width is not None
+    assert stencil.decay is not None
+    stencil, cells = replaced(stencil, packing=fine), Cells(fine, axis, width)
 
-    def materialize(arrays: Iterable[Array]) -> tuple[Array, ...]:
-        """Written to memory by one kernel, as each takes far longer to compile than to run."""
-        return jnp.unstack(backend.materialize(jnp.stack(list(arrays))))
-
-    shape = _with_step(fine.shape, axis, (fine.shape[axis] + 1) // 2)
-    packing, centre = dataclasses.replace(fine, shape=shape), (0,) * len(shape)
-
-    # entries[offset][parity] is A[p, p + offset], for the even and for the odd pixels p.
-    links = dict(stencil.links)
-    links |= {opposite(offset): fine.shift(w, opposite(offset)) for offset, w in stencil.links}
-    rows = {**links, centre: -decay - sum_of(links.values())}
-    stored = zip(rows, materialize(rows.values()), strict=True)
-    entries = {offset: _even_and_odd(x, axis) for offset, x in stored}
-
-    # An odd pixel takes the value at which A v = 0 there, if v is constant across the axis.
-    def pull(step: int) -> Array:
-        total = sum_of(entries[offset][1] for offset in links if offset[axis] == step)
-        return jnp.maximum(total, 0)
-
-    _, odd_decay = _even_and_odd(decay, axis)
-    # The floor gives a pixel without any pull the weights 0, 0 and `lost` = 1.
-    pulls = pull(-1), pull(1), jnp.maximum(odd_decay, jnp.finfo(odd_decay.dtype).tiny ** 0.8)
-    total = sum_of(pulls)
-    before, after, lost = materialize(x / total for x in pulls)
-    interpolation = Interpolation(before, after, axis, fine.shape[axis], packing)
-
-    # (Pᵀ A P)[I, J] = Σ P[p, I] A[p, q] P[q, J]. Here parents[parity] maps 0 and 1 to the weights
-    # of coarse[j] and coarse[j + 1] in fine[2j + parity].
-    parents: list[dict[int, Array]] = [{0: jnp.ones((), before.dtype)}, {0: before, 1: after}]
+    before, after, lost = backend.materialize(_weights(stencil, cells))
+    interpolation = Interpolation(before, after, cells)
     terms: dict[Offset, list[Array]] = collections.defaultdict(list)
-    for offset, by_parity in entries.items():
-        for p_parity, entry in enumerate(by_parity):
-            q_step, q_parity = divmod(p_parity + offset[axis], 2)
-            for i, p_weight in parents[p_parity].items():
-                for j, q_weight in parents[q_parity].items():
-                    coarse_offset = _with_step(offset, axis, q_step + j - i)
-                    if coarse_offset > centre:  # The other half follows by symmetry.
-                        at_q = packing.shift(q_weight, _with_step(offset, axis, q_step))
-                        term = p_weight * entry * at_q
-                        terms[coarse_offset].append(
-                            packing.shift(term, _with_step(centre, axis, -i))
-                        )
-    weights = materialize(map(sum_of, terms.values()))
+    for start, end, weight in _coarse_links(stencil, interpolation):
+        start, end = sorted((start, end))  # Each link is stored at its earlier end.
+        offset = tuple(b - a for a, b in zip(start, end, strict=True))
+        terms[offset].append(cells.coarse.shift(cells.sums(weight), opposite(start)))
+    weights = tuple(map(sum_of, terms.values()))
 
     # The decay is −Pᵀ A P 1. With P 1 = 1 − lost, that is Pᵀ (decay + A lost). So it comes from
     # differences, and is exactly zero far from any decay, where a sum of entries would round.
-    fine_lost = interpolation._replace(before=lost, after=0 * lost).prolong(jnp.ones_like(lost))
-    is_odd = lax.broadcasted_iota(jnp.int32, fine_lost.shape, axis + 1) % 2 == 1
-    drained = decay + stencil(backend.materialize(jnp.where(is_odd, fine_lost, 0)))
-    decay = backend.materialize(interpolation.restrict(backend.materialize(drained)))
-    return interpolation, Stencil(weights, tuple(terms), packing, decay)
+    decay = interpolation.restrict(backend.materialize(stencil.decay + stencil(lost)))
+    return interpolation, backend.materialize(Stencil(weights, tuple(terms), cells.coarse, decay))
 
 
-def _even_and_odd(array: Array, axis: int) -> tuple[Array, Array]:
-    """The two halves of `array` along a spatial axis. A zero makes an odd length even."""
-    place = axis + 1
-    size = array.shape[place]
-    array = jnp.pad(array, [(0, size % 2 * (a == place)) for a in range(array.ndim)])
-    pairs = array.reshape(*array.shape[:place], (size + 1) // 2, 2, *array.shape[place + 1 :])
-    even, odd = jnp.unstack(pairs, axis=place + 1)
-    return even, odd
+def _forward_links(stencil: Stencil, axis: int) -> Iterator[tuple[Offset, Array]]:
+    """The links, each turned so that it does not point backwards along `axis`."""
+    for offset, weight in stencil.links:
+        back = opposite(offset)
+        yield (back, stencil.packing.shift(weight, back)) if offset[axis] < 0 else (offset, weight)
+
+
+def _weights(stencil: Stencil, cells: Cells) -> tuple[Array, Array, Array]:
+    """`before`, `after`, and the share that is `lost` to the decay. The three add up to 1.
+
+    A pixel takes the value at which A v = 0 there, if v is constant across the axis. With the pulls
+    l and r of its neighbours, and the decay d, that is a tridiagonal system in each cell:
+
+        (l + r + d) v[k] = l v[k − 1] + r v[k + 1]
+
+    Eliminating from the cell's start gives v[k] = a v[0] + g v[k + 1], where a + g + s = 1 and s is
+    lost. Carrying s along spares a subtraction, which would round away a weak link.
+    """
+    assert stencil.decay is not None
+    links = [(o, w) for o, w in _forward_links(stencil, cells.axis) if o[cells.axis]]
+    left = sum_of(cells.fine.shift(w, opposite(offset)) for offset, w in links)
+    right = sum_of(w for _, w in links)
+    pulls = (cells.split(jnp.maximum(x, 0)) for x in (left, right, stencil.decay))
+    _, *inner = zip(*pulls, strict=True)
+    zero = jnp.zeros_like(inner[0][-1])
+
+    eliminated = [(zero + 1, zero, zero)]
+    for left, right, decay in inner:
+        a, _, s = eliminated[-1]
+        # With the floor, a pixel without any pull loses all.
+        shares = left * a, right, jnp.maximum(left * s + decay, jnp.finfo(zero.dtype).tiny ** 0.8)
+        inverse = 1 / sum_of(shares)
+        eliminated.append((shares[0] * inverse, shares[1] * inverse, shares[2] * inverse))
+
+    weights = [(zero, zero + 1, zero)]  # From the next coarse pixel backwards.
+    for a, g, s in reversed(eliminated):
+        before, after, lost = weights[-1]
+        weights.append((a + g * before, g * after, s + g * lost))
+    before, after, lost = map(cells.joined, zip(*weights[:0:-1], strict=True))
+    return before, after, lost
+
+
+def _coarse_links(
+    stencil: Stencil, interpolation: Interpolation
+) -> Iterator[tuple[Offset, Offset, Array]]:
+    """What each fine pixel adds to the link between two coarse pixels, counted from its own cell.
+
+    A link p–q of weight w adds w (v[p] − v[q])² to the energy −vᵀ A v. With v = P c, that is
+    w (Σ xᵢ c[i])², for up to four coarse pixels i. Its mixed terms give the link i–j the weight
+    −w xᵢ xⱼ. The same holds for the decay, which adds decay · v[p]².
+    """
+    assert stencil.decay is not None
+    before, after, cells = interpolation
+    own, following = cells.along(0), cells.along(1)
+    yield own, following, -stencil.decay * before * after
+
+    position = lax.broadcasted_iota(jnp.int32, before.shape, cells.axis + 1)
+    ends_cell = position % cells.width == cells.width - 1
+    for offset, weight in _forward_links(stencil, cells.axis):
+        q_before, q_after = cells.fine.shift(before, offset), cells.fine.shift(after, offset)
+        if offset[cells.axis]:  # From a cell's last pixel, q is the following coarse pixel itself.
+            q_before, q_after = jnp.where(ends_cell, 0, q_before), jnp.where(ends_cell, 1, q_after)
+        x = {own: before, following: after}
+        for step, share in enumerate((q_before, q_after)):
+            place = _with_step(offset, cells.axis, step)
+            x[place] = x[place] - share if place in x else -share
+        for i, j in itertools.combinations(x, 2):
+            yield i, j, -weight * x[i] * x[j]
 
 
 def _with_step(values: tuple[int, ...], axis: int, value: int) -> tuple[int, ...]:
