@@ -98,8 +98,8 @@ def coarsened(stencil: Stencil, axis: int, backend: FusionControl) -> tuple[Inte
     """P and Pᵀ A P, for a stencil that is not packed and has a decay."""
     width, fine = cell_width(stencil.packing, axis), replaced(stencil.packing, backend=backend)
     assert width is not None
-    assert stencil.decay is not None
     stencil, cells = replaced(stencil, packing=fine), Cells(fine, axis, width)
+    assert stencil.decay is not None
 
     before, after, lost = backend.materialize(_weights(stencil, cells))
     interpolation = Interpolation(before, after, cells)
