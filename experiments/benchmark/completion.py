@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pyamg
+from flax import nnx
 from measure import fastest, milliseconds, seconds, table
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
@@ -20,19 +21,24 @@ WEAKEST = 1e-4
 CONTRASTS = {2: 0.006, 4: 0.02}
 
 
-def scene(height: int, width: int, power: int) -> tuple[np.ndarray, np.ndarray]:
-    """A disparity map, and link weights from its photograph. A larger scene is mirrored.
-
-    Links fall with that `power` of the difference in colour. With 4, small islands abound.
-    """
+def depth_and_colour(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """A disparity map and its photograph. A scene beyond 480×640 is mirrored."""
     photograph, _, depth = data.stereo_motorcycle()
     nearest = ndimage.distance_transform_edt(~np.isfinite(depth), return_indices=True)[1]
     layers = np.dstack([depth[tuple(nearest)], photograph / 255])[:480, :640]
-    layers = np.pad(layers, ((0, height - 480), (0, width - 640), (0, 0)), "symmetric")
-    colour = layers[..., 1:]
+    layers = np.pad(layers, ((0, height), (0, width), (0, 0)), "symmetric")[:height, :width]
+    return layers[..., 0], layers[..., 1:]
+
+
+def scene(height: int, width: int, power: int) -> tuple[np.ndarray, np.ndarray]:
+    """A disparity map, and link weights from its photograph.
+
+    Links fall with that `power` of the difference in colour. With 4, small islands abound.
+    """
+    depth, colour = depth_and_colour(height, width)
     edges = np.stack([np.abs(colour - np.roll(colour, -1, a)).mean(-1) for a in (0, 1)], -1)
     links = WEAKEST + (1 - WEAKEST) / (1 + (edges / CONTRASTS[power]) ** power)
-    return layers[..., 0].astype(np.float32), links.astype(np.float32)
+    return depth.astype(np.float32), links.astype(np.float32)
 
 
 def peers(depth: np.ndarray, known: np.ndarray, links: np.ndarray) -> dict[str, Callable[[], Any]]:
@@ -61,17 +67,33 @@ def problem(shape: tuple[int, int], power: int, share: float) -> tuple[jax.Array
     return jax.device_put((depth, np.random.default_rng(0).random(shape) < share, links))
 
 
-def completion() -> None:
+def first_gradient_of_the_layer(shape: tuple[int, int]) -> float:
+    """The seconds to trace, compile and run the default layer's gradient in its parameters."""
+    depth, known, _ = problem(shape, 2, 0.01)
+    guide = jax.device_put(depth_and_colour(*shape)[1].astype(np.float32))
+
+    @nnx.jit
+    def gradient(layer: nnx.Module, x: jax.Array, known: jax.Array, guide: jax.Array) -> Any:
+        return nnx.grad(lambda layer: jnp.mean((layer(x, known, guide=guide) - x) ** 2))(layer)
+
+    layer = fedjax.nnx.Inpaint(1)
+    jax.clear_caches()
+    return seconds(partial(gradient, layer, depth[..., None], known, guide))
+
+
+def completion(size: tuple[int, int] = (480, 640), larger: tuple[int, int] = (1520, 2020)) -> None:
     value = jax.jit(complete)
     with_gradient = jax.jit(jax.value_and_grad(lambda *x: jnp.var(complete(*x)), (0, 2)))
-    first = seconds(partial(value, *problem((480, 640), 2, 0.01)))
-    rows = []
+    jax.clear_caches()  # An earlier section must not shorten the first call.
+    first = seconds(partial(value, *problem(size, 2, 0.01)))
+    rows, superlu = [], {}
     for power, share in product(CONTRASTS, (0.01, 0.001)):
-        given, large = (problem(shape, power, share) for shape in ((480, 640), (1520, 2020)))
+        given, large = (problem(shape, power, share) for shape in (size, larger))
         depth, known, links = map(np.asarray, given)
         others = peers(depth, known, links)
         calls = {"value": partial(value, *given), "gradient": partial(with_gradient, *given)}
         times = fastest({**calls, **others, "large": partial(value, *large)}, budget=1.5)
+        superlu[power, share] = times["SuperLU"]
         error = np.abs(np.asarray(value(*given))[~known] - others["SuperLU"]()).max()
         rows.append([
             f"Power {power}, {share:.1%} known",
@@ -79,8 +101,13 @@ def completion() -> None:
             f"{min(times[name] for name in others) / times['value']:.1f}×",
             f"{error / np.ptp(depth[known]):.0e}",
             f"{times['gradient'] / times['value']:.1f}×",
-            f"{times['large'] / 10 / times['value']:.1f}×",
+            f"{times['large'] / large[0].size / (times['value'] / depth.size):.1f}×",
         ])  # fmt: skip
     header = ["", "fedjax", "PyAMG", "SuperLU", "Faster by", "Largest error over the range"]
     header += ["With gradient", "Time per pixel at ten times the pixels"]
-    table(f"Depth completion, 480×640 (first call {first:.0f} s)", header, rows)
+    table(f"Depth completion, {size[0]}×{size[1]}", header, rows)
+    print(
+        f"\nOn the first scene, the first call takes {first:.2f} s to trace, compile and run. "
+        f"That is {first / superlu[2, 0.01]:.2f} times SuperLU's whole solve."
+    )
+    print(f"The first gradient of nnx.Inpaint takes {first_gradient_of_the_layer(size):.2f} s.")

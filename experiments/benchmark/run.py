@@ -31,6 +31,7 @@ def main() -> None:
         "tactics": section("tactics", "tactics"),
         "other-filters": section("other_filters", "other_filters"),
         "completion": section("completion", "completion"),
+        "aquifer": section("aquifer", "aquifer"),
         "simulation": lambda: simulation(
             options.problems, options.brain, options.assays, libraries=not options.no_libraries
         ),
