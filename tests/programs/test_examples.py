@@ -14,8 +14,8 @@ mpl.use("agg")
 def run(tmp_path, monkeypatch):
     """Runs a script in an empty folder, and returns its variables."""
 
-    def run(script, name="__main__"):
-        monkeypatch.setattr("sys.argv", [script])
+    def run(script, *arguments, name="__main__"):
+        monkeypatch.setattr("sys.argv", [script, *arguments])
         return runpy.run_path(str(ROOT / script), run_name=name)
 
     monkeypatch.chdir(tmp_path)
@@ -36,6 +36,22 @@ def test_network(run, optimised):
 
 def test_recover_diffusivity(run):
     assert run("examples/recover_diffusivity.py")["error"] < 0.01
+
+
+def test_aquifer(run, optimised, tmp_path):
+    aquifer = run("examples/aquifer.py", "--steps=60")
+    assert aquifer["misfit"] < 1.5 * aquifer["NOISE"]
+    assert aquifer["error"] < 0.6 * aquifer["before"]
+    assert (tmp_path / "out/aquifer.png").exists()
+
+
+def test_helmholtz_filter(run, optimised):
+    sink = run("examples/helmholtz_filter.py", "--steps=8")
+    assert all(history[-1] < history[0] / 3 for history in sink["histories"].values())
+    layouts = np.array(list(sink["layouts"].values()))
+    np.testing.assert_allclose(layouts.mean((1, 2)), sink["SHARE"], atol=1e-3)
+    steepest = np.abs(np.diff(layouts)).max((1, 2))
+    assert steepest[0] > steepest[1] > steepest[2]
 
 
 def test_sweep(run, optimised):
