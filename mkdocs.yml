@@ -20,6 +20,7 @@ nav:
       - choosing.md
       - filters.md
       - simulation.md
+      - steady-states.md
       - layers.md
       - graphs.md
       - gradients.md
