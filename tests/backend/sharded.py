@@ -14,6 +14,7 @@ from jax.sharding import PartitionSpec as P
 from layer_cases import NNX, functional
 
 import fedjax
+from fedjax._solvers.multigrid import COARSEST
 
 X = random(4, 16, 6, 2).astype(np.float32)
 KNOWN = random(16, 6) > 0.5
@@ -45,6 +46,16 @@ def simulation(p, u):
     )
 
 
+def steady_state(p, u):
+    return fedjax.steady_state(
+        u,
+        diffusivity=fedjax.Harmonic(p + np.float32(random(16, 6))),
+        source=p * u / 100,
+        boundary=[(fedjax.Dirichlet(p), fedjax.Robin(p, 0.5)), "periodic"],
+        channel_axis=-1,
+    )
+
+
 PROGRAMS = {
     "simulate": lambda: batched(simulation),
     "estimated contrast": lambda: diffusion(estimated),
@@ -52,6 +63,7 @@ PROGRAMS = {
         lambda p, _: {"diffusivity": lambda u: 1 / (1 + p * u**2), "boundary": "periodic"}
     ),
     "inpaint": lambda: batched(lambda p, u: fedjax.inpaint(p * u, KNOWN, channel_axis=-1)),
+    "steady_state": lambda: batched(steady_state),
     "evolve": lambda: batched(lambda p, u: fedjax.evolve(lambda v: -p * v, u, 3, tau_max=2)),
     "default layer": lambda: functional(NNX["default"]()),
     "predicted layer": lambda: functional(NNX["links"]()),
@@ -132,7 +144,7 @@ def test_a_sharded_volume_exchanges_only_halos(kind, shape, model):
 @pytest.mark.slow
 def test_the_inpaint_layer_with_a_coarse_grid_along_a_sharded_axis():
     apply, p = functional(fedjax.nnx.Inpaint(1, tolerance=1e-7))
-    p, x = jax.device_get(p), np.float32(random(4, 72, 6, 1))
+    p, x = jax.device_get(p), np.float32(random(4, COARSEST + 8, 6, 1))
 
     def function(p, x):
         return apply(p, x, known=x > 0.8, guide=x / 30, fidelity=x)

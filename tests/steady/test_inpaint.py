@@ -11,6 +11,7 @@ from skimage import data
 
 import fedjax
 from fedjax._backend.packing import GridPacking
+from fedjax._solvers.multigrid import COARSEST
 from fedjax._space.window import window_for
 
 B = 0.05 * np.eye(12) - laplacian(12)
@@ -159,11 +160,9 @@ def test_very_unequal_spacing(optimised):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("corner", "width"), [((0, 0), 6), ((20, 30), 6), ((178, 194), 6), ((20, 30), 70)]
-)
+@pytest.mark.parametrize(("corner", "width"), [((0, 0), 6), ((178, 194), 6), ((20, 30), 70)])
 def test_a_small_hole_with_a_concrete_or_a_traced_mask(corner, width):
-    # Enough pixels for a solve in a window. The widest hole is beyond a traced mask's window.
+    # The concrete mask gets a window around the hole, and the traced one the whole grid.
     u, known = random(184, 200), np.ones((184, 200), bool)
     known[corner[0] : corner[0] + 6, corner[1] : corner[1] + width] = False
     assert window_for(~known[None], GridPacking(u.shape, (False, False), False)) is not None
@@ -186,8 +185,10 @@ def test_a_gap_of_four_hundred_thousand_samples_takes_few_cycles(optimised):
 @pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["reflect", "periodic"])
 def test_coarse_grids_keep_the_bound_on_the_error_behind_weak_links(boundary, optimised):
-    shape, rng = (131, 140), np.random.default_rng(0)
-    u, number = data.camera()[100:231, 180:320] / 255, np.arange(131 * 140).reshape(shape)
+    # Both axes are halved, except that the odd one stays whole if it is periodic.
+    shape, rng = (COARSEST + 3, COARSEST + 10), np.random.default_rng(0)
+    u = data.camera()[100:, 180:][: shape[0], : shape[1]] / 255
+    number = np.arange(u.size).reshape(shape)
     edges = np.stack([abs(u - np.roll(u, -1, axis)) for axis in (0, 1)], -1)
     ends = np.stack([np.roll(number, -1, axis) for axis in (0, 1)], -1)
 

@@ -192,12 +192,20 @@ def _simulate(pick, shape):
 
 
 def _steady_state(pick, shape):
-    known, g, kind = random(*shape, seed=3) > 0.3, random(*shape), pick("inpaint", "fast_jacobi")
+    known, g = random(*shape, seed=3) > 0.3, random(*shape)
+    kind = pick("steady_state", "inpaint", "fast_jacobi", "steady_state, closed")
 
     def run(u, p, derivative):
         tolerance = 1e-13 if u.dtype == np.float64 else 1e-6
         if kind == "inpaint":
             return fedjax.inpaint(u, known, diffusivity=g.astype(u.dtype) ** p, tolerance=tolerance)
+        if kind != "fast_jacobi":
+            ends = fedjax.Dirichlet(p), fedjax.Robin(p, 0.3)
+            borders = [ends] + ["reflect"] * (u.ndim - 1)
+            options = {"source": u - u.mean(), "tolerance": tolerance}
+            options |= {"boundary": borders} if kind == "steady_state" else {}
+            model = fedjax.Harmonic((0.5 + g.astype(u.dtype)) ** p)
+            return fedjax.steady_state(u, diffusivity=model, spacing=1 / max(shape), **options)
         options = {"diagonal": 3.0, "omega_max": 1, "tolerance": tolerance}
         return fedjax.fast_jacobi(
             lambda x: 3 * x - p * (jnp.roll(x, 1) + jnp.roll(x, -1)), u, **options

@@ -29,6 +29,16 @@ PROGRAMS = {
     "estimate_contrast": lambda: (lambda u, p: fedjax.estimate_contrast(p * u), U, 1.0),
     "fast_jacobi": lambda: (lambda b, matrix: fedjax.fast_jacobi(matrix, b), random(6), B),
     "inpaint": lambda: (lambda u, g: fedjax.inpaint(u, U > 0.5, diffusivity=g), U, U),
+    "steady_state": lambda: (
+        lambda source, g: fedjax.steady_state(
+            U,
+            diffusivity=fedjax.Harmonic(g),
+            source=source,
+            boundary=["periodic", (fedjax.Dirichlet(g[0]), fedjax.Neumann(0.1))],
+        ),
+        U,
+        U,
+    ),
     "nonlinear inpaint": lambda: (
         lambda u, p: fedjax.inpaint(u, U[0] > 0.5, diffusivity=fedjax.PeronaMalik(p)),
         U[0],

@@ -66,6 +66,7 @@ LINEAR = {
     "trajectory": lambda u: fedjax.trajectory(A, u, [1, 3])[1],
     "scale space": lambda u: fedjax.scale_space(u, [1, 3], boundary="zero")[1],
     "inpaint": lambda u: fedjax.inpaint(u, np.arange(6) % 3 == 1),
+    "steady_state": lambda u: fedjax.steady_state(u, fixed=np.arange(6) % 3 == 1),
     "fast_jacobi": lambda u: fedjax.fast_jacobi(np.eye(6) - A, u),
 }
 
