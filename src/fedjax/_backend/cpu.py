@@ -19,11 +19,11 @@ from fedjax._backend import blocking
 from fedjax._backend.accelerator import Accelerator
 from fedjax._backend.backend import PORTABLE, Backend, FlatFunction
 from fedjax._backend.cpu_packing import flat_packing
-from fedjax._backend.jax_internals import run_with_hook
+from fedjax._backend.jax_internals import run_with_own_sums
 from fedjax._backend.loop import Carry, Constants, Loop, State
 from fedjax._backend.packing import GridPacking
 from fedjax._backend.sharding import on_one_device
-from fedjax._core.arrays import is_static_shape
+from fedjax._core.arrays import is_static_shape, sum_of
 from fedjax._core.types import Index
 
 T = TypeVar("T")
@@ -32,6 +32,8 @@ T = TypeVar("T")
 MIN_VALUES = 1024
 # From this many values, a step is worth sharing between threads.
 THREAD_VALUES = 1 << 16
+# From this many values, XLA hands a sum to a library, which uses vector instructions.
+LIBRARY_SUM = 4096
 # A batch runs in groups whose operands and results take one to four times this many bytes.
 GROUP_BYTES = 1 << 21
 
@@ -69,8 +71,11 @@ class ShardedCpu(Accelerator):
 
     def with_sums_apart(self, function: Callable[[Array], T], argument: Array) -> T:
         program, result = jax.make_jaxpr(function, return_shape=True)(argument)
-        leaves = run_with_hook(program, "reduce_sum", self.before_sum, argument)
+        leaves = run_with_own_sums(program, self._sum, argument)
         return jax.tree.unflatten(jax.tree.structure(result), leaves)
+
+    def _sum(self, array: Array, axes: tuple[int, ...]) -> Array:
+        return lax.reduce_sum(self.before_sum(array), axes)
 
     def broadcast(self, parameter: Array, like: Array) -> Array:
         identity = self.custom_vjp(lambda x: x, lambda _, cotangent: (self.before_sum(cotangent),))
@@ -113,6 +118,17 @@ class Cpu(ShardedCpu):
 
     def for_costly_steps(self) -> Self:
         return self.under_vmap(4)  # Threads pay at a quarter of the usual size.
+
+    def _sum(self, array: Array, axes: tuple[int, ...]) -> Array:
+        # XLA adds up a small array one value at a time. Adding its eighths first uses vectors.
+        if (
+            len(axes) == array.ndim
+            and is_static_shape(array.shape)
+            and 64 < array.size < LIBRARY_SUM
+        ):
+            flat = jnp.pad(self.before_sum(array).ravel(), (0, -array.size % 8))
+            return sum_of(jnp.split(flat, 8)).sum()
+        return super()._sum(array, axes)
 
     def packing(self, plain: GridPacking, reach: int) -> GridPacking:
         return flat_packing(plain, reach) if is_static_shape(plain.shape) else plain

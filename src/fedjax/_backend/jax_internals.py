@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
+from jax import lax
 from jax.experimental import checkify
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var, take_current_trace
 from jaxtyping import Array
@@ -37,20 +38,19 @@ def run_jaxpr(jaxpr: Jaxpr, *arguments: Array) -> Sequence[Array]:
     return jax.core.eval_jaxpr(jaxpr, [], *arguments)
 
 
-def run_with_hook(
-    program: TracedProgram,
-    primitive: str,
-    hook: Callable[[list[Array]], list[Array]],
-    *arguments: Array,
+def run_with_own_sums(
+    program: TracedProgram, own_sum: Callable[[Array, tuple[int, ...]], Array], *arguments: Array
 ) -> list[Array]:
-    """The program's results, with `hook` applied to the operands of each `primitive` at its top."""
+    """The program's results, with `own_sum(x, axes)` in place of each sum at its top level."""
     jaxpr, constants = open_program(program)
     values = dict(zip(jaxpr.invars, [*constants, *arguments], strict=True))
     for equation in jaxpr.eqns:
         inputs = list(dict.fromkeys(x for x in equation.invars if isinstance(x, Var)))
         outputs = [x for x in equation.outvars if type(x).__name__ != "DropVar"]
         operands = [values[x] for x in inputs]
-        operands = hook(operands) if equation.primitive.name == primitive else operands
+        if equation.primitive is lax.reduce_sum_p and operands and outputs:
+            values[outputs[0]] = own_sum(operands[0], equation.params["axes"])
+            continue
         alone = jaxpr.replace(invars=inputs, outvars=outputs, eqns=[equation])
         values.update(zip(outputs, run_jaxpr(alone, *operands), strict=True))
     return [values[x] if isinstance(x, Var) else x.val for x in jaxpr.outvars]
