@@ -2,8 +2,8 @@
 
 The head h obeys div(K ∇h) + source = 0, and the gradient is that of the squared drawdown at the
 wells with respect to ln K. A peer gets the loosest tolerance at which no cell is off by over 1e-3
-of the range, which it could not know in practice. fedjax bounds that error by itself at any
-tolerance, and runs with the default and with a loose one.
+of the range, which it could not know in practice. fedjax bounds that error by itself, and runs
+with its default arguments.
 """
 
 import math
@@ -27,7 +27,7 @@ Solver = Callable[[np.ndarray], np.ndarray]  # From b to B⁻¹ b.
 
 SHAPES = (512, 512), (96, 96, 96)
 CELL, RIVER, INFLOW = 10.0, 50.0, 1e-7  # In m, m and m/s.
-GOAL, LOOSE_TOLERANCE = 1e-3, 1e-2
+GOAL = 1e-3
 HIERARCHIES = {
     "Ruge-Stüben": pyamg.ruge_stuben_solver,
     "smoothed aggregation": pyamg.smoothed_aggregation_solver,
@@ -53,7 +53,7 @@ def problem(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     return log_k.astype(np.float32), source.astype(np.float32)
 
 
-def heads(log_k: jax.Array, source: jax.Array, tolerance: float | None = None) -> jax.Array:
+def heads(log_k: jax.Array, source: jax.Array) -> jax.Array:
     ends = fedjax.Dirichlet(RIVER), fedjax.Neumann(INFLOW)
     return fedjax.steady_state(
         jnp.zeros_like(source),
@@ -61,7 +61,6 @@ def heads(log_k: jax.Array, source: jax.Array, tolerance: float | None = None) -
         source=source,
         boundary=["reflect"] * (source.ndim - 1) + [ends],
         spacing=CELL,
-        tolerance=tolerance,
     )
 
 
@@ -232,13 +231,7 @@ def compare(shape: Shape) -> None:
     system, given = Assembled(*arrays), jax.device_put(arrays)
     value, both = jax.jit(heads), with_gradient(heads)
     first = [seconds(partial(call, *given)) for call in (value, both)]
-    loose = partial(heads, tolerance=LOOSE_TOLERANCE)
-    ours = {
-        "fedjax, default tolerance": time_in_jax(value, both, *given),
-        f"fedjax, tolerance {LOOSE_TOLERANCE:.0e}": time_in_jax(
-            jax.jit(loose), with_gradient(loose), *given
-        ),
-    }
+    ours = {"fedjax": time_in_jax(value, both, *given)}
 
     name, tolerance, exact = tuned_pyamg(system)
 

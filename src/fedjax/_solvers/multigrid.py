@@ -12,6 +12,7 @@ The coarsest grid runs one long cycle. The map from r to e is symmetric and posi
 however poor the coarse grids are, so conjugate gradients still converge to the same solution.
 """
 
+import math
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jaxtyping import Array
 
 from fedjax._backend.backend import Backend
 from fedjax._core.arrays import is_static_shape
-from fedjax._core.pytree import pytree
+from fedjax._core.pytree import pytree, replaced, static
 from fedjax._solvers.jacobi import DEFAULT_STEPS, JacobiSystem, PackedSystem
 from fedjax._space.coarsening import cell_width, coarsened
 from fedjax._space.stencil import Stencil
@@ -27,14 +28,25 @@ from fedjax._space.stencil import Stencil
 # An axis of up to so many pixels is not coarsened. A long cycle on that grid costs little, whereas
 # each further grid takes over a second to compile.
 COARSEST = 200
-_SHORT_CYCLE = 12
+# But a long cycle on more pixels than this, as in a volume, costs more than the compiling.
+_MOST_PIXELS, _SHORTEST_AXIS = 1 << 18, 16
+# The steps of a short cycle. Samples and an image's edges leave more detail than a coarse grid has.
+_SHORT_CYCLE, _SHORT_CYCLE_WITH_SAMPLES = 6, 12
 
 
 @pytree
 class MultigridSystem(JacobiSystem):
-    """A system whose operator is a `Stencil` less a diagonal, in the axes (channel, *spatial)."""
+    """A system whose operator is a `Stencil` less a diagonal, in the axes (channel, *spatial).
+
+    Attributes:
+        has_samples: Whether scattered samples hold the solution, as in `inpaint`. Otherwise only a
+            border may hold it, and a cycle on the coarsest grid must reach all the way across.
+        is_coarse: Whether there is a finer grid above this one.
+    """
 
     operator: Stencil
+    has_samples: bool = static(default=False)
+    is_coarse: bool = static(default=False)
 
     is_diffusion: ClassVar[bool] = True
 
@@ -42,19 +54,23 @@ class MultigridSystem(JacobiSystem):
         """The system with a V-cycle, whose long cycle has so many steps."""
         grid = self.operator.packing
         sizes = grid.shape if is_static_shape(grid.shape) else ()
-        axes = [a for a, size in enumerate(sizes) if size > COARSEST and cell_width(grid, a)]
+        longest = _SHORTEST_AXIS if math.prod(sizes) > _MOST_PIXELS else COARSEST
+        axes = [a for a, size in enumerate(sizes) if size > longest and cell_width(grid, a)]
         if not axes:
-            # A cycle that reaches a quarter of the way across. Conjugate gradients do the rest.
-            long_cycle = max([DEFAULT_STEPS, *(size // 4 for size in sizes if size <= COARSEST)])
-            return super().for_backend(backend, steps or long_cycle)
+            # A cycle of n steps reaches n pixels. Conjugate gradients make up for a shorter one,
+            # which is the cheaper way unless each iteration must also pass through a finer grid.
+            side = min(max(sizes, default=0), COARSEST)
+            reach = side if self.is_coarse and not self.has_samples else side // 4
+            return super().for_backend(backend, steps or max(reach, DEFAULT_STEPS))
 
         stencil, interpolations = self.operator, []
         for axis in axes:
             interpolation, stencil = coarsened(stencil, axis, backend)
             interpolations.append(interpolation)
-        coarse = _coarse_system(stencil).for_backend(backend, steps)
+        coarse = self._coarse_system(stencil).for_backend(backend, steps)
         operator, packing = self.operator.for_backend(backend)
-        smooth = self.cycle_on(backend, operator, packing, min(steps or _SHORT_CYCLE, _SHORT_CYCLE))
+        short = _SHORT_CYCLE_WITH_SAMPLES if self.has_samples else _SHORT_CYCLE
+        smooth = self.cycle_on(backend, operator, packing, min(steps or short, short))
 
         def v_cycle(residual: Array) -> Array:
             error = smooth(residual, None)
@@ -68,10 +84,9 @@ class MultigridSystem(JacobiSystem):
 
         return PackedSystem(operator, v_cycle, packing)
 
-
-def _coarse_system(stencil: Stencil) -> MultigridSystem:
-    """Coarse links may be negative. With this diagonal, Gershgorin's bound is still 2."""
-    assert stencil.decay is not None
-    diagonal = stencil.absolute_degree() + jnp.abs(stencil.decay)
-    is_linked = diagonal > jnp.finfo(diagonal.dtype).tiny ** 0.8
-    return MultigridSystem(stencil, jnp.where(is_linked, diagonal, 1), radius=2.0)
+    def _coarse_system(self, stencil: Stencil) -> "MultigridSystem":
+        """Coarse links may be negative. With this diagonal, Gershgorin's bound is still 2."""
+        assert stencil.decay is not None
+        diagonal = stencil.absolute_degree() + jnp.abs(stencil.decay)
+        diagonal = jnp.where(diagonal > jnp.finfo(diagonal.dtype).tiny ** 0.8, diagonal, 1)
+        return replaced(self, operator=stencil, diagonal=diagonal, is_coarse=True)

@@ -85,7 +85,8 @@ class Balance(NamedTuple):
         diagonal = scale * degree + row_scale * rate
         is_linked = diagonal > info.tiny**0.8  # A floor that keeps D⁻¹ within range.
         operator = operator.damped((~is_linked).astype(info.dtype))
-        return MultigridSystem(operator, jnp.where(is_linked, diagonal, 1), radius=2.0), b
+        diagonal = jnp.where(is_linked, diagonal, 1)
+        return MultigridSystem(operator, diagonal, radius=2.0, has_samples=self.mass is None), b
 
     def level(self) -> Array:
         """1ᵀb / 1ᵀB1 for each channel, where b is that of the level 0. It has no derivative."""

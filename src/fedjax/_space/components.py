@@ -2,7 +2,8 @@
 
 Each pixel has a label: the number of a pixel that it is known to be connected to, or `ANCHORED`. A
 flood would take one pass for each pixel of the longest path. Here labels also travel along the
-labels themselves, as in Shiloach and Vishkin's algorithm, which halves that path in each pass.
+labels themselves, as in Shiloach and Vishkin's algorithm, which halves that path in each pass. That
+would gather a sharded array on every device, so with several devices the labels only flood.
 
 Arrays here have the axes (channel, *spatial).
 """
@@ -18,6 +19,7 @@ from fedjax._backend.backend import Backend
 from fedjax._backend.derivatives import linear_routine
 from fedjax._backend.packing import opposite
 from fedjax._backend.primitive import bind, call_opaquely
+from fedjax._backend.sharding import on_one_device
 from fedjax._core.arrays import largest_size, power_of_two
 from fedjax._space.stencil import Stencil
 
@@ -95,8 +97,10 @@ def _labels(_: Backend, stencil: Stencil, is_anchor: Array) -> Array:
                 jnp.where(packing.shift(weight, back) != 0, packing.shift(labels, back), labels)
             )
         least = functools.reduce(jnp.minimum, seen)
-        rows = (x.reshape(len(x), -1) for x in (labels, least))
-        merged = jax.vmap(_merged)(*rows).reshape(labels.shape)
+        merged = least
+        if on_one_device(is_anchor):
+            rows = (x.reshape(len(x), -1) for x in (labels, least))
+            merged = jax.vmap(_merged)(*rows).reshape(labels.shape)
         return merged, (merged != labels).any() & (merged != ANCHORED).any()
 
     # Most grids have all their links, and need no pass at all.
