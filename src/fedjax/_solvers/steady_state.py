@@ -121,7 +121,8 @@ def _report(problem: SteadyProblem, window: Window | None, stopping: Stopping) -
 
 def _balance(dynamics: GridDynamics, start: Array, image: Array, has_start: bool) -> Balance:
     """The equation with the model frozen at `image`."""
-    grid, fixed = dynamics.grid, dynamics.all_fixed()
+    # One NaN fails the whole solve, so a guard need not spread it.
+    grid, fixed = replaced(dynamics.grid, guards_each_pixel=True), dynamics.all_fixed()
     equation = replaced(dynamics, mass=None, fixed_values=None).equation_on(grid)
     diffusion, diffusivity = equation.diffusion_at(image, None)
     assert isinstance(diffusion.operator, Stencil)
@@ -135,7 +136,7 @@ def _balance(dynamics: GridDynamics, start: Array, image: Array, has_start: bool
     forcings = tuple(term.safe_forcing(moment).times(mass) for term in equation.terms)
     # Otherwise each of the many kernels that read the weights would compile the model again.
     stencil = diffusion.operator.materialize()
-    return Balance(stencil, free, start, forcings, mass if has_start else None)
+    return Balance(stencil, free, start, forcings, mass if has_start else None, grid.valid)
 
 
 def _solve_linear(balance: Balance, stopping: Stopping, window: Window | None) -> Report:
@@ -167,7 +168,7 @@ def _within_range(value: Array, balance: Balance) -> Array:
     data = [balance.values]
     for _, rate, target in balance.forcings:
         data.append(jnp.where(rate != 0, 0 if target is None else target, balance.values))
-    is_used = balance.free | (balance.stencil.absolute_degree() > 0)  # Invalid pixels are not.
+    is_used = True if balance.valid is None else balance.valid
     axes = tuple(range(1, value.ndim))
     low = functools.reduce(jnp.minimum, data).min(
         axes, keepdims=True, where=is_used, initial=jnp.inf

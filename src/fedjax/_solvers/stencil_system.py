@@ -20,6 +20,7 @@ from jaxtyping import Array
 
 from fedjax._core.arrays import largest_size, power_of_two, sum_of
 from fedjax._core.pytree import replaced
+from fedjax._core.types import AnyArray
 from fedjax._equation.forcing import Forcing
 from fedjax._solvers.implicit import solve_linear
 from fedjax._solvers.multigrid import MultigridSystem
@@ -40,6 +41,7 @@ class Balance(NamedTuple):
         forcings: What each term adds.
         mass: A region without a way out keeps Σ mass · values. If this is None, each of its pixels
             simply keeps its value.
+        valid: Which pixels are in the domain, if not all.
     """
 
     stencil: Stencil
@@ -47,6 +49,7 @@ class Balance(NamedTuple):
     values: Array
     forcings: tuple[Forcing, ...]
     mass: Array | None
+    valid: AnyArray | None = None
 
     @property
     def rate(self) -> Array:
