@@ -153,13 +153,15 @@ def _forward_with_residuals(backend: Backend, u: Array, run: Run) -> tuple[Array
     assert wanted.checkpoints is not None
     segment = by_segments(cycles.run, run.plan.cycles)
 
-    def run_and_save(carry: tuple[Array, Array], number: Index) -> tuple[Array, Array]:
+    def save_and_run(carry: tuple[Array, Array], number: Index) -> tuple[Array, Array]:
         u, checkpoints = carry
-        u = segment(u, number)
-        # No segment starts from the last one's result, so that has no place, and is dropped.
-        return u, checkpoints.at[number].set(cycles.unpack(u), mode="drop")
+        # The first segment needs no checkpoint. It writes to the place of the second, which then
+        # overwrites it. So every write is within bounds, as `checkify.index_checks` demands.
+        place = jnp.maximum(number - 1, 0)
+        checkpoints = lax.dynamic_update_index_in_dim(checkpoints, cycles.unpack(u), place, 0)
+        return segment(u, number), checkpoints
 
-    u, checkpoints = repeat(run_and_save, (u, wanted.checkpoints), segment_count(run.plan.cycles))
+    u, checkpoints = repeat(save_and_run, (u, wanted.checkpoints), segment_count(run.plan.cycles))
     return cycles.leave(u), Residuals(checkpoints=checkpoints)
 
 
