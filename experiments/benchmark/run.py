@@ -19,6 +19,7 @@ def section(module: str, name: str) -> Callable[..., None]:
 def main() -> None:
     sections = {
         "training": section("training", "training"),
+        "network": section("network", "network"),
         "vmap": section("training", "mapped"),
         "features": section("features", "features"),
         "gradients": section("gradients", "gradients"),

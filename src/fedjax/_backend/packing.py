@@ -142,6 +142,11 @@ class GridPacking(Packing):
         )
         return identity(jax.tree.map(self.clear_margins, values))
 
+    def materialize_for_value(self, values: T) -> T:
+        """What `materialize_for_gradient` leaves to do: the same in a program without a VJP."""
+        write = self.backend.materialize
+        return self.backend.custom_vjp(write, lambda _, bar: (bar,), forward=lambda x: x)(values)
+
     def _materialize_cotangent(self, _: tuple[T], cotangent: T) -> tuple[T]:
         return (self.backend.materialize(jax.tree.map(self.clear_margins, cotangent)),)
 

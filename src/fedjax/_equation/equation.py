@@ -102,6 +102,10 @@ class VaryingEquation(Equation):
         """The linear equation whose operator and source are those of this state and time."""
         raise NotImplementedError
 
+    def frozen_and_scaled(self, u: Array, time: Array) -> LinearEquation:
+        """What a cycle from `u` integrates. A subclass may know a cheaper way to it."""
+        return self.frozen_at(u).scaled(time)
+
     def rhs(self, u: Array, t: ArrayLike = 0.0) -> Array:
         frozen = self.frozen_at(u, t)
         return LinearEquation(frozen.operator.materialize(), frozen.source).rhs(u)

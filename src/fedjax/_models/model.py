@@ -128,6 +128,12 @@ class GridModel:
         """
         return self.evaluate(image, grid, max_diffusivity).operator(grid)
 
+    def scaled_operator(
+        self, image: Array, grid: Grid, max_diffusivity: float, factor: Array
+    ) -> Operator:
+        """factor · A, written to memory for a loop. Override it only to save work."""
+        return self.operator(image, grid, max_diffusivity).scaled(factor).materialize()
+
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> InternalField:
         """The diffusivity for `image`: an `OnPixels`, `OnLinks`, `OnTensors` or `OnFilters`.
 

@@ -2,12 +2,14 @@
 
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
 from fedjax._core.arrays import sum_of
 from fedjax._core.pytree import is_number, pytree, replaced, static, static_if
+from fedjax._equation.operator import Operator
 from fedjax._models import conductance
 from fedjax._models.adaptive import Adaptive
 from fedjax._models.conductance import EdgeFunction
@@ -84,6 +86,18 @@ class PeronaMalik(Adaptive):
             (pixel_g,) = g
             return OnPixels(pixel_g)
         return OnLinks(dict(zip(grid.unit_offsets, g, strict=True)))
+
+    def scaled_operator(
+        self, image: Array, grid: Grid, max_diffusivity: float, factor: Array
+    ) -> Operator:
+        if type(self) is not PeronaMalik:  # A subclass may build its operator in another way.
+            return super().scaled_operator(image, grid, max_diffusivity, factor)
+        # A is linear in g. The factor joins the kernel that makes g, where on the finished links
+        # it would take a kernel for each axis, both forwards and backwards.
+        field = self.evaluate(image, grid, max_diffusivity)
+        factor = grid.packing.backend.broadcast(factor, jax.tree.leaves(field)[0])
+        stencil = jax.tree.map(lambda g: factor * g, field).operator(grid)
+        return grid.packing.materialize_for_value(stencil)
 
 
 def _ratio_on_pixels(grid: Grid, image: Array, scale: Array) -> list[Array]:

@@ -68,17 +68,21 @@ class GridEquation(VaryingEquation):
         if self.built is not None:
             return self.built
         assert self.model is not None
-        model, image = self.model.at_time(t), self.image
-        if image is None:
-            assert u is not None
-            image = u if self.offset is None or model.reads_only_differences else u + self.offset
-        arguments, diffusivity = (image, self.grid, self.max_diffusivity), None
+        model = self.model.at_time(t)
+        arguments, diffusivity = (self._image_at(u), self.grid, self.max_diffusivity), None
         if any(term.reads_diffusivity for term in self.terms):
             diffusivity = model.evaluate(*arguments)
         operator = model.operator(*arguments)  # The compiler shares what the two have in common.
         if self.inverse_mass is not None:
             operator = WithMass(operator, self.inverse_mass)
         return Diffusion(LinearEquation(operator), diffusivity)
+
+    def _image_at(self, u: Array | None) -> Array:
+        if self.image is not None:
+            return self.image
+        assert self.model is not None
+        assert u is not None
+        return u if self.offset is None or self.model.reads_only_differences else u + self.offset
 
     def moment(self, u: Array | None, t: ArrayLike | None, field: InternalField | None) -> Moment:
         return Moment(self.grid, u, self.offset, t, field, self.inverse_mass, self.dtype)
@@ -88,6 +92,12 @@ class GridEquation(VaryingEquation):
         for term in self.terms:
             equation = term.added_to(equation, self.moment(u, t, diffusivity))
         return equation
+
+    def frozen_and_scaled(self, u: Array, time: Array) -> LinearEquation:
+        if self.model is None or self.terms or self.inverse_mass is not None:
+            return super().frozen_and_scaled(u, time)
+        arguments = self._image_at(u), self.grid, self.max_diffusivity
+        return LinearEquation(self.model.scaled_operator(*arguments, time))
 
     def rhs(self, u: Array, t: ArrayLike = 0.0) -> Array:
         equation, diffusivity = self.diffusion_at(u, t)

@@ -110,7 +110,7 @@ class _Cycles:
             return self.equation
         if self.plan.schemes.rebuilds_operator:
             return Rescaled(self.equation, self.time)
-        return self.equation.frozen_at(u).scaled(self.time)
+        return self.equation.frozen_and_scaled(u, self.time)
 
     def run(self, u: Array, number: Index) -> Array:
         """`u` after the cycle of that number."""
@@ -159,6 +159,8 @@ def _forward_with_residuals(backend: Backend, u: Array, run: Run) -> tuple[Array
         # overwrites it. So every write is within bounds, as `checkify.index_checks` demands.
         place = jnp.maximum(number - 1, 0)
         checkpoints = lax.dynamic_update_index_in_dim(checkpoints, cycles.unpack(u), place, 0)
+        # With the write done first, the segment may overwrite u, and need not copy it.
+        u, checkpoints = backend.materialize((u, checkpoints))
         return segment(u, number), checkpoints
 
     u, checkpoints = repeat(save_and_run, (u, wanted.checkpoints), segment_count(run.plan.cycles))
@@ -178,7 +180,7 @@ def _recompute(backend: Backend, u: Array, run: Run, residuals: Residuals) -> Ar
 
 
 def _recompute_cycles(cycles: _Cycles, u: Array, residuals: Residuals) -> Array:
-    backend, plan, checkpoints = cycles.backend, cycles.plan, residuals.checkpoints
+    plan, checkpoints = cycles.plan, residuals.checkpoints
     if checkpoints is None:
         last = jax.tree.map(cycles.pack, residuals.last)
         return cycles.run_for_gradient(u, 0, last)
@@ -189,7 +191,7 @@ def _recompute_cycles(cycles: _Cycles, u: Array, residuals: Residuals) -> Array:
     @checkpointed
     def segment_from_checkpoint(u: Array, number: Index) -> Array:
         later = lax.dynamic_index_in_dim(checkpoints, jnp.maximum(number - 1, 0), keepdims=False)
-        saved = backend.materialize(jnp.where(number == 0, first, later))
+        saved = jnp.where(number == 0, first, later)
         return segment(_with_saved_value(u, cycles.pack(saved)), number)
 
     return repeat(segment_from_checkpoint, u, segment_count(plan.cycles))
