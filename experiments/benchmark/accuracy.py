@@ -7,7 +7,7 @@ import jax
 import networkx
 import numpy as np
 import pygsp
-from measure import camera, compiled, fastest, milliseconds, rms, seconds, table
+from measure import camera, compiled, median_times, milliseconds, rms, seconds, table
 from perona_malik import MODEL, converged
 from scipy import fft, sparse
 from scipy.sparse.linalg import expm_multiply
@@ -71,7 +71,7 @@ def tolerances() -> None:
         runs = (
             functools.partial(fedjax.diffuse, time=time, tolerance=t) for t in (TOLERANCE, None)
         )
-        times = fastest({i: compiled(run, U) for i, run in enumerate(runs)}, budget=1)
+        times = median_times({i: compiled(run, U) for i, run in enumerate(runs)}, budget=1)
         rows.append(
             [f"{time:,}", *map(milliseconds, times.values()), f"{times[0] / times[1]:.2f}×"]
         )
@@ -86,7 +86,7 @@ def tolerances() -> None:
     order = next(n for n in range(30, 200, 4) if rms(heat(order=n), exact) <= TOLERANCE)
     calls[f"PyGSP, order {order}"] = functools.partial(heat, order=order)
     calls["SciPy's `expm_multiply`"] = functools.partial(expm_multiply, matrix.astype("f4"), x)
-    times = fastest(calls, budget=2)
+    times = median_times(calls, budget=2)
     rows = [
         [name, milliseconds(t), f"{rms(calls[name](), exact):.0e}", f"{t / times['fedjax']:.1f}×"]
         for name, t in times.items()

@@ -7,6 +7,7 @@ with its default arguments.
 """
 
 import math
+import statistics
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -16,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pyamg
-from measure import fastest, milliseconds, seconds, table
+from measure import median_times, milliseconds, seconds, table
 from scipy import fft, sparse
 from scipy.sparse.linalg import splu
 
@@ -147,7 +148,7 @@ def error(ours: Any, exact: np.ndarray) -> float:
 
 
 def time_on_host(system: Assembled, set_up: Callable[[], Solver]) -> Outcome:
-    """The best of some runs. Set-up counts, and serves the adjoint too. Assembly does not count."""
+    """The median of some runs. Set-up counts, and serves the adjoint too. Assembly does not count."""
     solves, boths = [], []
     while sum(boths) < 3:
         start = time.perf_counter()
@@ -156,16 +157,16 @@ def time_on_host(system: Assembled, set_up: Callable[[], Solver]) -> Outcome:
         solves.append(time.perf_counter() - start)
         gradient = system.gradient(solver, x)
         boths.append(time.perf_counter() - start)
-    return Outcome(min(solves), min(boths), x, gradient)
+    return Outcome(statistics.median(solves), statistics.median(boths), x, gradient)
 
 
 def time_in_jax(value: Callable[..., Any], both: Callable[..., Any], *given: Any) -> Outcome:
-    """The best of some runs, after one that compiles."""
+    """The median of some runs, after one that compiles."""
     x, gradient = np.asarray(value(*given), float) - RIVER, np.asarray(both(*given)[1])
     calls = partial(value, *given), partial(both, *given)
     times = [seconds(call) for call in calls]
     if sum(times) < 2:
-        times = list(fastest(dict(enumerate(calls)), budget=1.5).values())
+        times = list(median_times(dict(enumerate(calls)), budget=1.5).values())
     return Outcome(*times, x, gradient)
 
 

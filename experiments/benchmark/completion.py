@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pyamg
 from flax import nnx
-from measure import fastest, milliseconds, seconds, table
+from measure import median_times, milliseconds, seconds, table
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 from skimage import data
@@ -92,7 +92,7 @@ def completion(size: tuple[int, int] = (480, 640), larger: tuple[int, int] = (15
         depth, known, links = map(np.asarray, given)
         others = peers(depth, known, links)
         calls = {"value": partial(value, *given), "gradient": partial(with_gradient, *given)}
-        times = fastest({**calls, **others, "large": partial(value, *large)}, budget=1.5)
+        times = median_times({**calls, **others, "large": partial(value, *large)}, budget=1.5)
         superlu[power, share] = times["SuperLU"]
         error = np.abs(np.asarray(value(*given))[~known] - others["SuperLU"]()).max()
         rows.append([

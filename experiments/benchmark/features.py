@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measure import camera, compiled, fastest, milliseconds, table, uniform
+from measure import camera, compiled, median_times, milliseconds, table, uniform
 
 import fedjax
 from fedjax import PeronaMalik
@@ -72,8 +72,8 @@ def pairs() -> dict[str, tuple[Callable[[], Any], Callable[[], Any]]]:
 def features() -> None:
     # All rows take turns, since a shared host's slow spells would outlast any one of them.
     calls, rows = pairs(), []
-    best = fastest({call: call for pair in calls.values() for call in pair}, budget=40)
+    medians = median_times({call: call for pair in calls.values() for call in pair}, budget=40)
     for name, pair in calls.items():
-        times = [best[call] for call in pair]
+        times = [medians[call] for call in pair]
         rows.append([name, *map(milliseconds, times), f"{times[0] / times[1]:.2f}×"])
     table("Features, 512² and time 50", ["", "time", "neighbour's time", "ratio"], rows)

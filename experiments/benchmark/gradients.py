@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measure import camera, compiled, fastest, milliseconds, seconds, table, uniform
+from measure import camera, compiled, median_times, milliseconds, seconds, table, uniform
 
 import fedjax
 
@@ -43,7 +43,7 @@ def gradients() -> None:
     calls = {
         mode: compiled(differentiated(cycle(50, mode)), U, G) for mode in ("reversed", "plain")
     }
-    times = fastest({**calls, "forward": compiled(cycle(50), U, G)})
+    times = median_times({**calls, "forward": compiled(cycle(50), U, G)})
     label = f"Value and gradient over forward ({milliseconds(times['forward'])}), n = 50"
     rows.append([label, *(f"{times[mode] / times['forward']:.1f}×" for mode in calls)])
 

@@ -1,5 +1,6 @@
 """Timing, test images and tables."""
 
+import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -17,22 +18,23 @@ def seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def fastest(calls: Mapping[Key, Callable[[], Any]], budget: float = 3.0) -> dict[Key, float]:
-    """Each call's best time. They take turns, so that a slow spell hits them all alike.
+def median_times(calls: Mapping[Key, Callable[[], Any]], budget: float = 3.0) -> dict[Key, float]:
+    """Each call's median time. They take turns, so that a slow spell hits them all alike.
 
-    Calls that outlast `budget` seconds run only twice.
+    A first call, which may compile, is not counted. One that outlasts `budget` seconds counts once.
     """
-    best = {key: seconds(call) for key, call in calls.items()}
+    for call in calls.values():
+        seconds(call)
+    times: dict[Key, list[float]] = {key: [] for key in calls}
     start, rounds = time.perf_counter(), 0
-    while rounds < 2 or time.perf_counter() - start < budget:
+    while rounds < 3 or time.perf_counter() - start < budget:
         rounds += 1
         for key, call in calls.items():
-            if rounds == 1 or best[key] < budget:
-                best[key] = min(best[key], seconds(call))
+            if not times[key] or times[key][0] < budget:
+                times[key].append(seconds(call))
                 # Quick calls run on: the last one's idle threads still spin, and caches are cold.
-                for _ in range(int(min(0.1 / best[key], 20))):
-                    best[key] = min(best[key], seconds(call))
-    return best
+                times[key] += [seconds(call) for _ in range(int(min(0.1 / times[key][-1], 20)))]
+    return {key: statistics.median(found) for key, found in times.items()}
 
 
 def compiled(function: Callable[..., Any], *arrays: Any) -> Callable[[], Any]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import plain_scan
 from flax import nnx
-from measure import fastest, milliseconds, seconds, table
+from measure import median_times, milliseconds, seconds, table
 
 import fedjax
 
@@ -61,7 +61,7 @@ def network() -> None:
     steps, first = {}, {}
     for name, smoothing in smoothings.items():
         steps[name], first[name] = training_step(smoothing)
-    later = fastest(steps, budget=8)
+    later = median_times(steps, budget=8)
     rows = [
         [
             name,

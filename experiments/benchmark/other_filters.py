@@ -5,7 +5,7 @@ from typing import Any
 
 import diplib
 import numpy as np
-from measure import camera, compiled, fastest, milliseconds, rms, table, uniform
+from measure import camera, compiled, median_times, milliseconds, rms, table, uniform
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
@@ -17,7 +17,7 @@ HEADER = ["", "fedjax", "peer", "peer over fedjax", "RMS difference"]
 
 def row(name: str, ours: Any, peer: Any, comparable: bool = True) -> list[str]:
     results = {}
-    times = fastest({0: ours, 1: lambda: results.update(peer=peer())}, budget=2)
+    times = median_times({0: ours, 1: lambda: results.update(peer=peer())}, budget=2)
     difference = f"{rms(ours(), results['peer']):.1e}" if comparable else ""
     return [name, *map(milliseconds, times.values()), f"{times[1] / times[0]:.1f}×", difference]
 

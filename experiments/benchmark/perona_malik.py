@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import SimpleITK
-from measure import camera, compiled, fastest, milliseconds, rms, table
+from measure import camera, compiled, median_times, milliseconds, rms, table
 from medpy.filter.smoothing import anisotropic_diffusion
 
 import fedjax
@@ -72,7 +72,7 @@ def beside_medpy() -> None:
             method: compiled(functools.partial(ours, time=time, cycles=m, method=method), U)
             for method, m in cycles.items()
         }
-        times = fastest({**calls, "MedPy": lambda t=time, r=results: r.update(MedPy=medpy(t))})
+        times = median_times({**calls, "MedPy": lambda t=time, r=results: r.update(MedPy=medpy(t))})
         results |= {method: call() for method, call in calls.items()}
         cells = {
             k: f"{milliseconds(t)}, {rms(results[k], converged(time)):.1e}"
@@ -114,7 +114,7 @@ def peers(out: Path, time: float = 50) -> None:
         for method in METHODS
         for m in cycles
     }
-    times = fastest({**schemes, **same}, budget=1) | fastest(others, budget=1)
+    times = median_times({**schemes, **same}, budget=1) | median_times(others, budget=1)
     errors = {key: rms(call(), converged(time)) for key, call in {**schemes, **same}.items()}
     inner = np.s_[60:-60, 60:-60]  # DIPlib's border is not a reflecting one.
     errors["DIPlib"] = rms(np.asarray(same["DIPlib"]())[inner], converged(time)[inner])

@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from equations import Problem, Solver, cells, plate, simulated, tumour
-from measure import fastest, milliseconds, seconds, table
+from measure import median_times, milliseconds, seconds, table
 from time_loops import crank_nicolson, euler, rkl2
 
 PROBLEMS = "plate", "tumour", "cells"
@@ -170,7 +170,7 @@ def simulation(
             errors = ", ".join(f"{e:.1e}" for e in trial.errors)
             print(f"{name}, {label}: errors {errors}, {trial.seconds:.2f} s", file=sys.stderr)
         times = {label: trial.seconds for label, trial in found.items()}
-        times |= fastest({k: trial.call for k, trial in found.items() if trial.seconds < SLOW})
+        times |= median_times({k: trial.call for k, trial in found.items() if trial.seconds < SLOW})
         rows = []
         for label, trial in found.items():
             differentiated = len(trial.errors) == 2

@@ -7,7 +7,7 @@ from typing import Any
 
 import handwritten
 import jax
-from measure import compiled, fastest, rms, table, uniform
+from measure import compiled, median_times, rms, table, uniform
 
 import fedjax
 
@@ -32,7 +32,7 @@ def sizes() -> None:
             "floor": functools.partial(handwritten.stream, u.copy(), -g, g, STEPS),
         }
         assert rms(calls["fedjax"](), calls["Numba"]()) < 1e-5
-        times = fastest(calls, budget=10)
+        times = median_times(calls, budget=10)
         nanoseconds = [f"{1e9 * t / STEPS / math.prod(shape):.2f}" for t in times.values()]
         name = f"{shape[0]}{'²' if len(shape) == 2 else '³'}"
         rows.append([name, *nanoseconds, f"{times['fedjax'] / times['Numba']:.2f}×"])
@@ -42,7 +42,7 @@ def sizes() -> None:
 
 def layouts() -> None:
     def ratio(one: Callable[[], Any], other: Callable[[], Any]) -> str:
-        times = fastest({0: one, 1: other}, budget=2)
+        times = median_times({0: one, 1: other}, budget=2)
         return f"{times[0] / times[1]:.2f}×"
 
     rows, g = [], uniform(512, 512)

@@ -5,7 +5,7 @@ from unittest import mock
 import jax
 from completion import complete, problem
 from features import DIRECTIONAL, U, diffusion
-from measure import fastest, table, uniform
+from measure import median_times, table, uniform
 from stencil import cycle
 from training import as_function, trained
 
@@ -54,7 +54,7 @@ def tactics() -> None:
         with mock.patch.object(*patch):
             off = jax.jit(function).lower(*arguments).compile()
         arguments = jax.device_put(arguments)
-        times = fastest({p: lambda p=p, x=arguments: p(*x) for p in (on, off)}, budget=1)
+        times = median_times({p: lambda p=p, x=arguments: p(*x) for p in (on, off)}, budget=1)
         rows.append([name, job, f"{times[off] / times[on]:.2f}×"])
     jax.clear_caches()
     table("The CPU's tactics", ["Tactic", "Work", "Time without it"], rows)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import plain_scan
 from flax import nnx
-from measure import compiled, fastest, milliseconds, seconds, table, uniform
+from measure import compiled, median_times, milliseconds, seconds, table, uniform
 
 import fedjax
 
@@ -39,9 +39,9 @@ def compared(x: Any, rivals: dict[str, Rival]) -> list[str]:
     steps = {key: functools.partial(programs[key], p, x) for key, (_, p) in rivals.items()}
     ours, theirs = (steps[key]()[1][1] for key in ("fedjax", "plain"))
     assert abs(ours - theirs).max() < 1e-3 * abs(theirs).max()
-    step = fastest(steps, budget=2)
+    step = median_times(steps, budget=2)
     forward = {key: compiled(rivals[key][0], rivals[key][1], x) for key in ("fedjax", "plain")}
-    value = fastest(forward, budget=1)
+    value = median_times(forward, budget=1)
     size = forward["fedjax"]().nbytes
     held = {key: programs[key].memory_analysis().temp_size_in_bytes / size for key in forward}
     return [
