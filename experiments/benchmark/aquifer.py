@@ -148,7 +148,7 @@ def error(ours: Any, exact: np.ndarray) -> float:
 
 
 def time_on_host(system: Assembled, set_up: Callable[[], Solver]) -> Outcome:
-    """The median of some runs. Set-up counts, and serves the adjoint too. Assembly does not count."""
+    """The median of some runs. Set-up counts, and serves the adjoint too. Assembly does not."""
     solves, boths = [], []
     while sum(boths) < 3:
         start = time.perf_counter()
