@@ -3,12 +3,13 @@
 import argparse
 from pathlib import Path
 
-import image_files
+import experiments_path  # noqa: F401
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
+import picture_files
 from flax import nnx
 from skimage import color, data
 from tqdm import trange
@@ -50,8 +51,8 @@ def main() -> None:
     options, rng = parser.parse_args(), np.random.default_rng(0)
     clean = data.camera()[..., None] / 255
     if options.image:
-        image_files.require_distinct(options.image, options.out)
-        pages = image_files.read(options.image)
+        picture_files.require_distinct(options.image, options.out)
+        pages = picture_files.read(options.image)
         clean = pages[0].in_unit_range()
         if len(pages) > 1 or pages[0].pixels.shape != clean.shape:
             print("The demo takes the first page alone, as grey or RGB without alpha.")

@@ -4,10 +4,12 @@ import argparse
 import sys
 from pathlib import Path
 
-import depth_files
+import experiments_path  # noqa: F401
 import numpy as np
-from depth_files import DepthMap, image_files
+import picture_files
 from model import complete
+from picture_files import depth as depth_files
+from picture_files.depth import DepthMap
 
 # How each EXIF orientation shows the stored pixels: whether it transposes, then the axes it flips.
 _TURNS = {
@@ -32,7 +34,7 @@ def turned(pixels: np.ndarray, source: int, target: int) -> np.ndarray:
 
 
 def aligned_guide(
-    photograph: image_files.Page, depth: DepthMap, options: argparse.Namespace
+    photograph: picture_files.Page, depth: DepthMap, options: argparse.Namespace
 ) -> np.ndarray:
     """The photograph as RGB in [0, 1], laid out like the depth map's stored pixels."""
     stored = photograph.in_unit_range()
@@ -57,7 +59,7 @@ def aligned_guide(
     return np.float32(np.broadcast_to(fitting[0], (*depth.known.shape, 3)))
 
 
-def read_inputs(options: argparse.Namespace) -> tuple[image_files.Page, DepthMap]:
+def read_inputs(options: argparse.Namespace) -> tuple[picture_files.Page, DepthMap]:
     """The photograph and the depth map, if they are in that order and there are samples."""
     photograph = depth_files.read_page(options.photograph)
     try:
@@ -118,7 +120,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     options = parser.parse_args(arguments)
     for source in options.photograph, options.depth:
-        image_files.require_distinct(source, options.result)
+        picture_files.require_distinct(source, options.result)
     photograph, depth = read_inputs(options)
     guide = aligned_guide(photograph, depth, options)
     depth_files.require_format(options.result, depth.values.dtype)

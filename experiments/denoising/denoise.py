@@ -5,9 +5,10 @@ import functools
 from collections.abc import Callable
 from pathlib import Path
 
+import experiments_path  # noqa: F401
 import jax
 import numpy as np
-from images import image_files
+import picture_files
 from model import load_trained
 from noise import noise_level
 from scipy import ndimage
@@ -60,12 +61,12 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     if options.noise is not None and not 0 < options.noise < np.inf:
         parser.error(f"--noise must be positive, got {options.noise}")
-    image_files.require_distinct(options.noisy, options.result)
-    pages = image_files.fitted(image_files.read(options.noisy), options.result)
+    picture_files.require_distinct(options.noisy, options.result)
+    pages = picture_files.fitted(picture_files.read(options.noisy), options.result)
     noise = options.noise and options.noise * max(page.white for page in pages) / 255
     denoiser = PlaneDenoiser()
     results = [page.filtered(functools.partial(denoiser, noise=noise)) for page in pages]
-    image_files.write(results, options.result)
+    picture_files.write(results, options.result)
     if not any(denoiser.noises):
         print("found no noise, so the values are unchanged; --noise sets it")
     else:

@@ -1,0 +1,78 @@
+"""TIFF files, which can hold pixels of any type, and any number of pages and bands."""
+
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from . import metadata
+from .messages import tell
+from .page import COLOURS, Page, squeezed
+
+SUFFIXES = (".tif", ".tiff")
+
+
+def read(path: Path) -> list[Page]:
+    with tifffile.TiffFile(path) as file:
+        if any(series.is_pyramidal for series in file.series):
+            tell(f"{path} holds a pyramid, whose smaller levels may not be kept.")
+        if not file.pages:
+            raise ValueError("it has no pages")
+        described = file.is_imagej or file.is_shaped
+        if not (described or file.is_lsm or any(series.is_truncated for series in file.series)):
+            return [_tiff_page(page.asarray(), page.aspage()) for page in list(file.pages)]
+        # Such a stack must stay in one piece, and its planes need not have pages of their own.
+        pages = []
+        for series in file.series:
+            pixels, first = series.asarray(), series.keyframe
+            stack = (-1,) * (pixels.size > first.size) if described else pixels.shape[: -first.ndim]
+            pages.append(_tiff_page(pixels.reshape(*stack, *first.shape), first))
+            pages[-1].tags |= {} if described else {"description": None, "metadata": {}}
+        return pages
+
+
+def _tiff_page(pixels: np.ndarray, page: tifffile.TiffPage) -> Page:
+    if pixels.dtype.kind not in "buif" or not pixels.size:
+        raise ValueError(f"its pixels are {pixels.dtype} of shape {pixels.shape}, not real values")
+    tags = {
+        "photometric": page.photometric.name.lower(),
+        "description": page.description.encode() or None,
+        "resolution": page.resolution,
+        "resolutionunit": page.resolutionunit,
+        "iccprofile": page.iccprofile,
+        "extrasamples": page.extrasamples or None,
+        "compression": None if page.compression == 1 else "zlib",
+        "extratags": [
+            (metadata.ORIENTATION, "H", 1, page.tags.valueof(metadata.ORIENTATION, 1), True),
+            *metadata.kept_tags(page),
+        ],
+    }
+    extras = {"dpi": dpi} if (dpi := metadata.dpi_of(page)) else {}
+    if page.samplesperpixel == 1:
+        pixels = pixels[..., None]
+    else:
+        tags["planarconfig"] = page.planarconfig.name.lower()
+        pixels = np.moveaxis(pixels, page.axes.index("S") - page.ndim, -1)
+    if tags["photometric"] == "palette" and page.is_imagej:  # There it only tints the display.
+        return Page(pixels, 1, tags | {"colormap": page.colormap}, extras)
+    if tags["photometric"] == "palette":
+        tell("A palette cannot hold new colours, so they become RGB.")
+        colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
+        pixels, tags["description"] = np.uint8(colours)[pixels[..., 0]], None
+        tags["photometric"] = "rgb"
+    if tags["photometric"] == "ycbcr" and page.compression in (6, 7):  # JPEG decodes to RGB.
+        tags["photometric"] = "rgb"
+    if tags["photometric"] not in COLOURS:
+        raise ValueError(f"its colours are {tags['photometric']}. Convert it to RGB or grey")
+    # Extra samples that are not marked as alpha are further bands.
+    bands = pixels.shape[-1] - np.count_nonzero(page.extrasamples)
+    return Page(pixels, bands, tags, extras, no_data=metadata.no_data_value(page))
+
+
+def write(pages: list[Page], path: Path) -> None:
+    big = sum(page.pixels.nbytes for page in pages) > 2**32 - 2**25
+    with tifffile.TiffWriter(path, bigtiff=big, ome=False) as file:
+        for page in pages:
+            apart = page.tags.get("planarconfig") == "separate"
+            pixels = np.moveaxis(page.pixels, -1, -3) if apart else squeezed(page.pixels)
+            file.write(pixels, **{"metadata": None, **page.tags})
