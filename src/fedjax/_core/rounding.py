@@ -22,6 +22,19 @@ def is_coarse(dtype: DTypeLike) -> bool:
     return jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize < 4
 
 
+def product_epsilons(dtype: DTypeLike) -> tuple[float, ...]:
+    """The `eps` of each type that may have rounded a matrix product in `dtype`, the finest first.
+
+    By default an accelerator rounds the factors of a float32 product: a GPU to TF32, which has the
+    digits of float16, and a TPU to bfloat16. The result is float32, so its type does not show that.
+    """
+    if is_coarse(dtype):
+        return (float(jnp.finfo(dtype).eps),)
+    if dtype == np.float32:
+        return float(jnp.finfo(jnp.float16).eps), float(jnp.finfo(jnp.bfloat16).eps)
+    return ()
+
+
 def at_most(value: AnyArray, bound: float) -> AnyArray:
     """`value`, with `bound` wherever only rounding exceeds it. Half precision becomes float32."""
     if not is_coarse(value.dtype):

@@ -96,7 +96,10 @@ def _jaxpr_key(jaxpr: Jaxpr, with_rules: bool) -> Hashable:
             (name, _parameter_key(value, with_rules)) for name, value in sorted(parameters.items())
         )
         operand_keys = tuple(map(operand_key, equation.invars))
-        parts.append((equation.primitive, operand_keys, parameter_keys))
+        # An equation keeps the scoped settings under which it was traced, and is lowered under
+        # them. `threefry_partitionable`, for one, changes which random numbers a key gives.
+        settings_key = _parameter_key(equation.ctx, with_rules)
+        parts.append((equation.primitive, operand_keys, parameter_keys, settings_key))
         parts.append(define(equation.outvars))
     return *parts, tuple(map(operand_key, jaxpr.outvars))
 

@@ -200,7 +200,9 @@ class Tensor(FixedField):
     Args:
         field: Shape (*spatial, d, d) or (d, d), with components in axis order. Each tensor is
             symmetric, with eigenvalues in [0, `max_diffusivity`]. For a field per channel, the
-            image's whole shape takes the place of *spatial.
+            image's whole shape takes the place of *spatial. A tensor is moved back into that
+            range if rounding explains its excess: that of half precision, or of a float32 matrix
+            product at an accelerator's default precision.
         stencil: `"compact"` blurs structure that lies between the axes, and `"sharp"` hardly does.
             Both can overshoot. `"nonnegative"` keeps a converged result within the input's
             range, and for that adds blur to a tensor that is far from isotropic.
@@ -226,8 +228,7 @@ class Tensor(FixedField):
     ) -> GridModel:
         given = checks.numpy_if_local(cast(AnyArray, self.field))  # See `__post_init__`.
         field = grid.layout.to_internal(given, "field", (grid.ndim, grid.ndim))
-        if rounding.is_coarse(field.dtype):
-            field = _without_rounding_excess(field, max_diffusivity)
+        field = _without_rounding_excess(field, max_diffusivity)
         if checks.is_concrete((field, grid.valid)):
             _require_admissible(field, grid.valid, max_diffusivity)
         return replaced(self, field=field)
@@ -275,22 +276,43 @@ def _symmetric_part(field: AnyArray) -> Components:
 
 
 def _without_rounding_excess(field: AnyArray, max_diffusivity: float) -> AnyArray:
-    """A half-precision field in float32, with the tensors that rounding spoilt back in range.
+    """The field in at least float32, with the tensors that rounding spoilt back in range."""
+    epsilons = rounding.product_epsilons(field.dtype)
+    if not epsilons:
+        return field
+    mend = _mended if checks.is_concrete(field) else _mended_in_one_call
+    return mend(rounding.widened(field), max_diffusivity, epsilons)
+
+
+def _mended(field: AnyArray, max_diffusivity: float, epsilons: tuple[float, ...]) -> AnyArray:
+    """Each tensor that is out of range, moved into it by the first of `epsilons` that suffices.
 
     Rounding each entry by a share ε moves an eigenvalue by at most s = ε · trace, perhaps below 0.
-    (D + s I) · max / (max + 2s) maps [−s, max + s] onto [0, max]. We take twice the ε of one
-    rounding, since L @ L.T has been through several.
+    (D + s I) · max / (max + 2s) maps [−s, max + s] onto [0, max]. A type's `eps` is twice the ε of
+    one rounding, which suits L @ L.T, since that has been through several.
     """
-    precision, field = jnp.finfo(field.dtype), rounding.widened(field)
-    identity = np.eye(field.shape[-1], dtype=np.float32)[(None,) * (field.ndim - 2)]
     with np.errstate(all="ignore"):  # A bad tensor stays bad, and is refused later.
-        shift = float(precision.eps) * field.trace(axis1=-2, axis2=-1)[..., None, None]
-        symmetric = (field + field.swapaxes(-1, -2)) / 2
-        mended = (symmetric + shift * identity) * (max_diffusivity / (max_diffusivity + 2 * shift))
-        is_symmetric = (absolute(field - symmetric) <= shift).all((-2, -1))
-        spoilt = is_symmetric & ~_is_admissible(field, max_diffusivity)
-        spoilt &= _is_admissible(mended, max_diffusivity)
-    return rounding.corrected(field, spoilt[..., None, None], mended)
+        is_bad = ~_is_admissible(field, max_diffusivity)
+        if isinstance(is_bad, np.ndarray) and not is_bad.any():
+            return field
+        identity = np.eye(field.shape[-1], dtype=np.float32)[(None,) * (field.ndim - 2)]
+        # Sums over the short axes are written out, because a reduction would not fuse.
+        trace = cast(AnyArray, sum(field[..., a, a, None, None] for a in range(field.shape[-1])))
+        symmetric, result = (field + field.swapaxes(-1, -2)) / 2, field
+        for epsilon in epsilons:
+            shift = epsilon * trace
+            scale = max_diffusivity / (max_diffusivity + 2 * shift)
+            mended = (symmetric + shift * identity) * scale
+            is_mended = is_bad & _is_admissible(mended, max_diffusivity)
+            for a, b in itertools.combinations(range(field.shape[-1]), 2):
+                is_mended &= absolute(field - symmetric)[..., a, b] <= shift[..., 0, 0]
+            result = rounding.corrected(result, is_mended[..., None, None], mended)
+            is_bad = is_bad & ~is_mended
+    return result
+
+
+# Under an eager `grad` or `vmap`, each of its many operations would be compiled by itself.
+_mended_in_one_call = jax.jit(_mended, static_argnums=(1, 2))
 
 
 def _is_admissible(field: AnyArray, max_diffusivity: float) -> AnyArray:
