@@ -19,6 +19,8 @@ The cores are made of these parts, of which only the last row knows of time:
     grid.py, call.py             `GridSettings`, the `GridCore` interface, and a call's arguments
     diffusivity.py               `LearnedDiffusivity`: a model or predictor, and what it learns
     purify.py, modules.py        Flax modules within a diffusivity, as functions for a JAX loop
+    padding.py                   The mask of valid pixels, for a predictor that takes it
+    printing.py                  The text that shows a layer's learned values
     untrained.py                 Warnings of weights that the layer cannot reach
     timing.py, stepping.py       `TimeSettings`; `StepSettings` and `TimedGridCore`
 

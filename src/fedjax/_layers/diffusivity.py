@@ -18,9 +18,10 @@ from jaxtyping import ArrayLike
 
 from fedjax._core import checks
 from fedjax._core.pytree import replaced
-from fedjax._layers.grid import GridSettings, warn_of_ambiguous_guide
+from fedjax._layers.grid import GridSettings, fixed_diffusivity_bound, warn_of_ambiguous_guide
 from fedjax._layers.learned import InitialParameters, LearnedNumber, Parameters, per_feature
 from fedjax._layers.modules import model_attributes, without_side_effects
+from fedjax._layers.predictor import require_fit_to_borders
 from fedjax._layers.purify import Purify
 from fedjax._layers.settings import as_names
 from fedjax._layers.untrained import warn_of_constant_array, warn_of_hidden_modules
@@ -52,7 +53,8 @@ class LearnedDiffusivity:
         is_array = not (self.is_predictor or isinstance(self.given, GridModel | Model | None))
         if is_array:
             self.__dict__.update(given=checks.float_array("diffusivity", self.given))
-            checks.require_range("diffusivity", self.given, 1.0)
+            with fixed_diffusivity_bound():
+                checks.require_range("diffusivity", self.given, 1.0)
 
     @property
     def is_predictor(self) -> bool:
@@ -161,9 +163,11 @@ class LearnedDiffusivity:
         diffusivity = self.current_model(parameters) if is_own else override
         if is_own and self.given is None:
             warn_of_ambiguous_guide(problem, "diffusivity=PeronaMalik(0.25, coupled=True) or False")
+        require_fit_to_borders(diffusivity, problem)
         # The layer is stable whatever its own weights are. A caller's function is only checked.
         pure = without_side_effects(diffusivity, problem, purify, clip_predictor=is_own)
-        return problem.with_model(pure)
+        with fixed_diffusivity_bound():
+            return problem.with_model(pure)
 
 
 def _is_numeric(value: object) -> bool:

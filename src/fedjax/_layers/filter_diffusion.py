@@ -18,20 +18,24 @@ from fedjax._backend.sharding import with_auto_sharding
 from fedjax._core import checks
 from fedjax._core.types import AnyArray
 from fedjax._layers.call import Call
-from fedjax._layers.grid import warn_of_ambiguous_guide
+from fedjax._layers.grid import fixed_diffusivity_bound, warn_of_ambiguous_guide
 from fedjax._layers.learned import (
     InitialParameters,
     LearnedNumber,
     Parameters,
     clip_to_unit_interval,
 )
+from fedjax._layers.padding import mask_argument
 from fedjax._layers.purify import Purify
 from fedjax._layers.settings import require_freezable
 from fedjax._layers.stepping import TimedGridCore
 from fedjax._layers.untrained import warn_of_hidden_modules
 from fedjax._models.computed import Diffusivity
+from fedjax._models.custom import Model
 from fedjax._models.filter_bank import FilterBank
+from fedjax._models.model import GridModel
 from fedjax._problem.grid_problem import GridProblem
+from fedjax._space.borders import Border, Boundary
 from fedjax._space.filter_bank import correlate, cosine_filters, normalised
 from fedjax._space.grid import Grid
 
@@ -50,6 +54,8 @@ class FilterDiffusionCore(TimedGridCore):
     coupled: bool | None
 
     def __post_init__(self) -> None:
+        _require_no_model(self.predictor)
+        _require_borders_by_name(self.grid.boundary)
         size = checks.whole_number("kernel_size", self.kernel_size, 3)
         if size % 2 == 0:
             raise ValueError(f"kernel_size must be odd, got {size}. Pass {size + 1}.")
@@ -104,24 +110,47 @@ class FilterDiffusionCore(TimedGridCore):
             return _responses(parameters["kernel"], image, _grid_of(image, problem))
 
         if callable(diffusivity):
+            mask = mask_argument(diffusivity, problem)
             predict = purify(
-                diffusivity, first_call=lambda: diffusivity(responses(problem.first_image()))
+                diffusivity, lambda: diffusivity(responses(problem.first_image()), **mask)
             )
 
             def predicted_bank(image: Array) -> FilterBank:
-                # A predictor of this layer returns an array, and JAX refuses anything else.
-                return bank_with(clip_to_unit_interval(predict(responses(image))))  # type: ignore[arg-type]
+                g = predict(responses(image), **mask)
+                _require_no_model(g)
+                return bank_with(clip_to_unit_interval(g))  # type: ignore[arg-type]
 
             return problem.with_model(predicted_bank)
 
         if diffusivity is not None:
+            _require_no_model(diffusivity)
             bank = bank_with(checks.float_array("diffusivity", diffusivity, gaps=True))
         else:
             if self.coupled is None:
                 warn_of_ambiguous_guide(problem, "coupled=True or False")
             contrast, coupled = self.contrast(parameters), bool(self.coupled)
             bank = FilterBank(kernel, contrast, coupled=coupled)  # type: ignore[arg-type]
-        return problem.with_model(bank)
+        with fixed_diffusivity_bound():
+            return problem.with_model(bank)
+
+
+def _require_no_model(diffusivity: object) -> None:
+    if isinstance(diffusivity, GridModel | Model):
+        raise TypeError(
+            "The diffusivity of a FilterDiffusion is an array with a value for each filter, or a "
+            f"module that returns one, got a {type(diffusivity).__name__}. That describes links "
+            "between pixels, which this layer does not have. Give it to a Diffusion layer."
+        )
+
+
+def _require_borders_by_name(boundary: Boundary) -> None:
+    for kind in jax.tree.leaves(boundary, is_leaf=lambda node: isinstance(node, Border)):
+        if isinstance(kind, Border):
+            raise ValueError(
+                f"A {type(kind).__name__} border needs links along the axes, and FilterDiffusion "
+                "has filters in their place. Pass boundary='reflect', 'periodic' or 'zero', hold "
+                "the outermost pixels with fixed=, or use a Diffusion layer."
+            )
 
 
 def _initial_kernel(size: int, ndim: int, filters: int) -> np.ndarray:

@@ -6,7 +6,7 @@ any loop, so the module needs no `Purify`.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple, Self
 
 import jax
@@ -30,6 +30,9 @@ from fedjax._layers.learned import (
 from fedjax._layers.settings import Settings, require_freezable, require_result_dtype
 from fedjax._layers.stepping import StepSettings
 from fedjax._layers.timing import TimeSettings
+from fedjax._layers.untrained import warn_of_hidden_modules
+from fedjax._models.custom import Model
+from fedjax._models.model import GridModel
 from fedjax._problem.bounds import Bounded
 from fedjax._problem.operator_problem import OperatorProblem
 from fedjax._problem.operator_types import Matrix, Nonlinear
@@ -163,7 +166,8 @@ class GraphDiffusionCore:
         parameters = self.timing.initial_parameters(features)
         if self.settings.fidelity is not None and "fidelity" not in self.timing.frozen:
             number = self._learned_fidelity
-            logit = number.to_parameter(self.settings.fidelity, "Raise max_fidelity, or freeze it.")
+            remedy = "Raise max_fidelity if it is on that bound, or freeze it, which also allows 0."
+            logit = number.to_parameter(self.settings.fidelity, remedy)
             parameters[number.parameter_name] = per_feature("fidelity", logit, features)
         return parameters
 
@@ -249,6 +253,18 @@ class GraphDiffusionCore:
         if self.settings.max_degree is None:
             raise ValueError(remedy)
         return 1 / self.settings.max_degree
+
+
+def check_edge_module(module: object, frozen: Collection[str], *, is_trained: bool) -> None:
+    """Refuse a layer's `diffusivity` that is no function, and warn of weights that it hides."""
+    if module is not None and (not callable(module) or isinstance(module, GridModel | Model)):
+        raise TypeError(
+            "The diffusivity of a GraphDiffusion is a module from the features at an edge's two "
+            f"ends to one number, got {type(module).__name__}. Give fixed weights to the graph, "
+            "as GraphLaplacian(edges, weights). In Linen, the features are read from the input."
+        )
+    if not is_trained and "diffusivity" not in frozen:
+        warn_of_hidden_modules("diffusivity", module)
 
 
 def _may_be_sharded(leaf: object) -> bool:

@@ -4,8 +4,10 @@ The input has the shape (*batch, *spatial, features). Its features are the `Grid
 """
 
 import abc
+import contextlib
 import dataclasses
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterator
 
 import jax
 import numpy as np
@@ -133,6 +135,19 @@ def checked_input(x: object, ndim: int, features: int | None) -> AnyArray:
             "Give a grey image a last axis with x[..., None]."
         )
     return array
+
+
+@contextlib.contextmanager
+def fixed_diffusivity_bound() -> Iterator[None]:
+    """Take the advice to raise `max_diffusivity` out of the errors shared with `diffuse`."""
+    try:
+        yield
+    except ValueError as error:
+        remedy = ". A layer has no max_diffusivity to raise: its bound is always 1."
+        message, count = re.subn(r",? or raise max_diffusivity\.", remedy, str(error))
+        if count:
+            error.args = (message,)
+        raise
 
 
 def warn_of_ambiguous_guide(problem: GridProblem, remedy: str) -> None:

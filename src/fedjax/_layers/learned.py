@@ -53,6 +53,15 @@ class LearnedNumber(NamedTuple):
             )
         return np.log(concrete if self.bound is None else concrete / (bound - concrete))
 
+    def how_to_set(self) -> str:
+        """The message for a user who assigns to the number itself, which a layer does not store."""
+        ratio = "value" if self.bound is None else f"value / ({self.bound:g} - value)"
+        return (
+            f"The layer learns its {self.name}, and stores it as the parameter "
+            f"{self.parameter_name}. Set that: layer.{self.parameter_name}[...] = "
+            f"jnp.full_like(layer.{self.parameter_name}[...], jnp.log({ratio}))."
+        )
+
     def value(self, parameters: Parameters) -> Array:
         """The inverse of `to_parameter`, for this number's entry in `parameters`."""
         parameter = _finite(parameters[self.parameter_name])

@@ -16,6 +16,7 @@ from fedjax._core import checks
 from fedjax._core.pytree import replaced
 from fedjax._core.types import AnyArray
 from fedjax._layers.learned import clip_to_unit_interval
+from fedjax._layers.padding import mask_argument
 from fedjax._layers.purify import Purify
 from fedjax._models.computed import Diffusivity
 from fedjax._models.custom import Model
@@ -45,7 +46,9 @@ def without_side_effects(
         return _as_batched_function(diffusivity, problem, purify)
     if not callable(diffusivity):
         return diffusivity
-    predict = purify(diffusivity, first_call=lambda: diffusivity(problem.first_image()))
+    mask = mask_argument(diffusivity, problem)
+    pure = purify(diffusivity, first_call=lambda: diffusivity(problem.first_image(), **mask))
+    predict = functools.partial(pure, **mask) if mask else pure
     return (lambda image: _clipped(predict(image))) if clip_predictor else predict
 
 
@@ -67,13 +70,14 @@ def _as_batched_function(
     model: Model, problem: GridProblem, purify: Purify
 ) -> Callable[[Array], Field]:
     """A user's model as a function of a batch. Its method sees one sample, as in `diffuse`."""
-    layout = problem.image_layout
+    layout, mask = problem.image_layout, mask_argument(model.diffusivity, problem)
 
     # One call of the method calls all the model's modules, so they share it.
     @functools.cache
     def first_call() -> object:
-        first_sample = problem.first_image()[(0,) * layout.batch_ndim]
-        return model.diffusivity(first_sample)
+        batch = problem.first_image(), mask
+        image, own_mask = jax.tree.map(lambda x: x[(0,) * layout.batch_ndim], batch)
+        return model.diffusivity(image, **own_mask)
 
     pure_parts = {
         name: purify(part, first_call)
@@ -82,8 +86,8 @@ def _as_batched_function(
     }
     pure_model = replaced(model, **pure_parts)
 
-    def of_sample(image: Array) -> Field:
-        field = _clipped(pure_model.diffusivity(image))
+    def of_sample(image: Array, own_mask: dict[str, Array]) -> Field:
+        field = _clipped(pure_model.diffusivity(image, **own_mask))
         if isinstance(field, Model):
             raise TypeError(
                 f"{type(model).__name__}.diffusivity must return an array, LinkWeights or Tensor, "
@@ -91,10 +95,10 @@ def _as_batched_function(
             )
         return _with_channel_axis(field, layout.spatial)
 
-    of_batch: Callable[[Array], Field] = of_sample
+    of_batch: Callable[[Array, dict[str, Array]], Field] = of_sample
     for _ in layout.batch:
         of_batch = jax.vmap(of_batch)
-    return of_batch
+    return lambda image: of_batch(image, mask)
 
 
 def _with_channel_axis(field: Field, spatial: tuple[int, ...]) -> Field:

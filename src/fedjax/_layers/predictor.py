@@ -19,16 +19,24 @@ from jaxtyping import Array, ArrayLike, Float
 
 from fedjax._backend.sharding import with_auto_sharding
 from fedjax._core import checks
+from fedjax._core.types import AnyArray
 from fedjax._layers.grid import checked_input
 from fedjax._layers.learned import Parameters
 from fedjax._layers.settings import Settings, require_result_dtype
 from fedjax._models.fields import Field, LinkWeights, Tensor
+from fedjax._problem.grid_problem import GridProblem
+from fedjax._space.layout import Layout
 from fedjax._space.tensor_stencils import StencilName
+from fedjax._terms.border import BorderTerm
 
 Output = Literal["scalar", "links", "tensor"]
 
 # Larger entries in a tensor's factor would let rounding push an eigenvalue past 1.
 _MAX_FACTOR = 10.0
+
+
+class ConvPredictorBase:
+    """Marks both wrappers, so that a layer can tell what they will predict."""
 
 
 class ParameterSpec(NamedTuple):
@@ -80,27 +88,63 @@ class ConvPredictorCore(Settings):
             )
         return specs
 
-    def apply(self, parameters: Parameters, x: ArrayLike, features: int | None = None) -> Field:
+    def apply(
+        self,
+        parameters: Parameters,
+        x: ArrayLike,
+        valid: ArrayLike | None,
+        features: int | None = None,
+    ) -> Field:
         """The diffusivity for `x`, whose last axis must have length `features` if that is given."""
-        values = _predict(self, dict(parameters), checked_input(x, self.ndim, features))
+        x = checked_input(x, self.ndim, features)
+        mask = None if valid is None else _pixel_mask(valid, x, self.ndim)
+        values = _predict(self, dict(parameters), x, mask)
         if self.output == "tensor":
             field = values.reshape(*values.shape[:-1], self.ndim, self.ndim)
             return Tensor(field, stencil=self.stencil)
         return LinkWeights(values) if self.output == "links" else values
 
 
+def require_fit_to_borders(diffusivity: object, problem: GridProblem) -> None:
+    """Refuse a `ConvPredictor` whose result a border's guard would turn into NaN in every call."""
+    has_borders = any(isinstance(term, BorderTerm) for term in problem.dynamics.terms)
+    if not (has_borders and isinstance(diffusivity, ConvPredictorBase)):
+        return
+    core = ConvPredictorCore.from_module(diffusivity)
+    if core.output != "scalar" and core.ndim > 1:
+        raise ValueError(
+            "Dirichlet, Neumann and Robin borders need a diffusivity that acts along the axes in "
+            f"the border's cells, but ConvPredictor(output={core.output!r}) also acts diagonally. "
+            "Pass output='scalar', or hold those cells with fixed= in place of the border."
+        )
+
+
+def _pixel_mask(valid: ArrayLike, x: AnyArray, ndim: int) -> AnyArray:
+    """`valid`, in any shape that a layer takes, with as many axes as `x`."""
+    layout = Layout(tuple(x.shape), x.ndim - 1, batch_ndim=x.ndim - 1 - ndim, channels_last=True)
+    return layout.to_internal(checks.boolean_array("valid", valid), "valid")
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def _predict(core: ConvPredictorCore, parameters: Parameters, x: Array) -> Array:
+def _predict(
+    core: ConvPredictorCore, parameters: Parameters, x: Array, valid: Array | None
+) -> Array:
     """The diffusivity's values, flat along the last axis."""
     dtype = checks.working_dtype(x.dtype) if core.dtype is None else np.dtype(core.dtype)
 
-    def run(parameters: Parameters, x: Array) -> Array:
-        sample_shape = x.shape[-core.ndim - 1 :]
+    def run(parameters: Parameters, x: Array, valid: Array | None) -> Array:
+        sample_shape, inside = x.shape[-core.ndim - 1 :], None
+        if valid is not None:
+            x = jnp.where(valid, x, 0)
+            inside = jnp.broadcast_to(valid.any(-1), x.shape[:-1]).reshape(
+                -1, *sample_shape[:-1], 1
+            )
         y = x.reshape(-1, *sample_shape).astype(dtype)
         for index in range(core.depth + 1):
             kernel, bias = parameters[f"kernel_{index}"], parameters[f"bias_{index}"]
             if index > 0:
-                y = jax.nn.silu(y)
+                # Each convolution must read at invalid pixels what it reads beyond the border.
+                y = jax.nn.silu(y if inside is None else jnp.where(inside, y, 0))
             y = _convolve(y, kernel.astype(y.dtype))
             y += bias.astype(y.dtype).reshape((1,) * (y.ndim - 1) + (-1,))
             # Where a layer overflows, the output saturates and the cotangent is 0. But the next
@@ -111,7 +155,7 @@ def _predict(core: ConvPredictorCore, parameters: Parameters, x: Array) -> Array
             return _bounded_tensor(y.astype(checks.working_dtype(dtype)), core.ndim)
         return jax.nn.sigmoid(y)
 
-    return with_auto_sharding(run, parameters, x, like=x)
+    return with_auto_sharding(run, parameters, x, valid, like=x)
 
 
 def _convolve(

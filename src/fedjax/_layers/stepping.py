@@ -47,6 +47,15 @@ class TimedGridCore(GridCore):
         derivative: Derivative,
     ) -> Array:
         """Diffuse `problem`, for `time`, or for the layer's own if that is None."""
-        layout = problem.grid.layout
+        layout, steps = problem.grid.layout, self.steps
+        # With RKL2, `solve_at` finds the cycles by trial, and has its own advice under `jit`.
+        if steps.tolerance is not None and steps.method != "rkl2" and not problem.bounds().linear:
+            raise ValueError(
+                f"tolerance={steps.tolerance:g} needs a diffusivity that stays the same during the "
+                "call, but this one reads the image as it diffuses. Build the layer without a "
+                "tolerance, and raise cycles for more accuracy. Or keep the tolerance, and call "
+                "layer(x, guide=x), which computes the diffusivity once, from the input. "
+                "Changing to method='rkl2' does not help under jit."
+            )
         duration = self.timing.time_of_call(parameters, time, (*layout.batch, layout.channels))
         return solve_at(problem, duration, self.steps.options(derivative))

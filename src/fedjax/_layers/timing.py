@@ -62,7 +62,8 @@ class TimeSettings(Settings):
         time = per_feature("time", checks.real_array("time", self.time), features)
         if self.is_frozen:
             return {}
-        logit = self._learned.to_parameter(time, "Raise max_time, or pass frozen='time'.")
+        remedy = "Raise max_time if the time is on it, or pass frozen='time', which also allows 0."
+        logit = self._learned.to_parameter(time, remedy)
         return {self._learned.parameter_name: logit}
 
     def current_time(self, parameters: Parameters) -> AnyArray:

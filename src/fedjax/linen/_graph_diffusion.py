@@ -8,13 +8,19 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from fedjax._layers.graph_diffusion import DEFAULT_TOLERANCE, GraphDiffusionCore, GraphInput
+from fedjax._layers.graph_diffusion import (
+    DEFAULT_TOLERANCE,
+    GraphDiffusionCore,
+    GraphInput,
+    check_edge_module,
+)
+from fedjax._layers.learned import Parameters
 from fedjax._problem.operator_types import Matrix
 from fedjax._space.graph import GraphLaplacian
-from fedjax.linen._shared import declare_parameters, existing_parameters
+from fedjax.linen._shared import Layer, declare_parameters, existing_parameters
 
 
-class GraphDiffusion(nn.Module):
+class GraphDiffusion(Layer):
     """As `fedjax.nnx.GraphDiffusion`, with `features` read from the input."""
 
     diffusivity: Callable[[Array], Array] | None = None
@@ -42,9 +48,18 @@ class GraphDiffusion(nn.Module):
         """Diffuse `x`, of shape (*batch, nodes, features), as NNX's layer does."""
         given = GraphInput.checked(x, graph, None, mass=mass, min_mass=min_mass, valid=valid)
         core = GraphDiffusionCore.from_module(self)
+        is_trained = isinstance(self.diffusivity, nn.Module)
+        check_edge_module(self.diffusivity, core.timing.frozen, is_trained=is_trained)
         initial = core.initial_parameters(features=given.x.shape[-1])
         parameters = declare_parameters(self, initial, self.param_dtype)
         return core.run(parameters, given.reweighted(self.diffusivity), time)
+
+    @nn.nowrap
+    def _learned_settings(self, parameters: Parameters) -> dict[str, object]:
+        settings = super()._learned_settings(parameters)
+        if "fidelity_logit" in parameters:
+            settings["fidelity"] = GraphDiffusionCore.from_module(self).current_fidelity(parameters)
+        return settings
 
     def current_time(self) -> Array:
         """The diffusion time that the parameters stand for."""

@@ -9,6 +9,7 @@ import flax.linen as nn
 from fedjax._core.pytree import replaced
 from fedjax._layers.diffusivity import LearnedDiffusivity
 from fedjax._layers.grid import GridSettings
+from fedjax._layers.learned import Parameters
 from fedjax._layers.modules import BATCH_STATISTICS_ERROR, model_attributes
 from fedjax._layers.settings import as_names
 from fedjax._models.computed import Diffusivity
@@ -45,6 +46,17 @@ class ModelLayer(GridLayer):
         return LearnedDiffusivity(
             given=given, learn=self.learn, frozen=self.frozen, grid=GridSettings.from_module(self)
         )
+
+    @nn.nowrap
+    def _learned_settings(self, parameters: Parameters) -> dict[str, object]:
+        # From the fields alone: binding the model's modules would run `setup`.
+        grid = GridSettings.from_module(self)
+        model = LearnedDiffusivity(
+            given=self.diffusivity, learn=self.learn, frozen=self.frozen, grid=grid
+        )
+        numbers = [x for x in model.learned_numbers if x.parameter_name in parameters]
+        own = {number.name: number.value(parameters) for number in numbers}
+        return {**super()._learned_settings(parameters), **own}
 
     def current_model(self) -> Diffusivity:
         """The diffusivity with the numbers that the parameters stand for, as `diffuse` takes it."""

@@ -13,7 +13,7 @@ from fedjax._layers import conductance
 from fedjax._layers.diffusion import DiffusionCore
 from fedjax._layers.filter_diffusion import FilterDiffusionCore
 from fedjax._layers.grid import GridSettings
-from fedjax._layers.predictor import ConvPredictorCore, Output
+from fedjax._layers.predictor import ConvPredictorBase, ConvPredictorCore, Output
 from fedjax._layers.stepping import StepSettings
 from fedjax._layers.timing import TimeSettings
 from fedjax._models.fields import Field
@@ -21,7 +21,7 @@ from fedjax._space.borders import Boundary
 from fedjax._space.tensor_stencils import StencilName
 from fedjax._time.methods import Method
 from fedjax.linen._model_layer import ModelLayer
-from fedjax.linen._shared import TimedGridLayer, declare_parameters
+from fedjax.linen._shared import SpatialModule, TimedGridLayer, declare_parameters
 
 
 class Diffusion(ModelLayer, TimedGridLayer):
@@ -79,7 +79,7 @@ class FilterDiffusion(TimedGridLayer):
         return self._layer_core().responses(self._parameters(x), x, valid)
 
 
-class ConvPredictor(nn.Module):
+class ConvPredictor(SpatialModule, ConvPredictorBase):
     """As `fedjax.nnx.ConvPredictor`, with `features` read from the input."""
 
     ndim: int = 2
@@ -93,15 +93,15 @@ class ConvPredictor(nn.Module):
     bias_init: Initializer | None = None
 
     @nn.compact
-    def __call__(self, x: ArrayLike) -> Field:
-        """The diffusivity for `x`, of shape (*batch, *spatial, features)."""
+    def __call__(self, x: ArrayLike, *, valid: ArrayLike | None = None) -> Field:
+        """The diffusivity for `x`, of shape (*batch, *spatial, features), as in NNX."""
         core = ConvPredictorCore.from_module(self)
         specs = core.parameter_specs(jnp.shape(x)[-1], self.kernel_init, self.bias_init)
         parameters = {
             name: self.param(name, spec.initializer, spec.shape, self.param_dtype)
             for name, spec in specs.items()
         }
-        return core.apply(parameters, x)
+        return core.apply(parameters, x, valid)
 
 
 class Conductance(nn.Module):

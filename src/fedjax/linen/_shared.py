@@ -1,14 +1,21 @@
 """The base classes of the Linen wrappers, and how they reach their parameters.
 
-    GridLayer              holds a `GridCore` and its parameters
+    Layer                  prints what it has learned
+    SpatialModule          has `ndim` as its first field
+    GridLayer              is both, and holds a `GridCore` and its parameters
     ├─ TimedGridLayer      and a learned time, and is called like `diffuse`
     └─ ModelLayer          and a model with its modules (in `_model_layer.py`)
 
 A Linen module is a dataclass, whose fields come in the order of its bases. Users may pass them by
-position, so that order must not change. Hence a base leaves some fields to its subclasses.
+position, despite a warning, so that order must not change. Hence a base leaves some fields to its
+subclasses.
 """
 
+from collections.abc import Mapping
+from typing import Any, Self
+
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
@@ -16,7 +23,9 @@ from jaxtyping import Array, ArrayLike
 from fedjax._core import checks
 from fedjax._layers.call import Call
 from fedjax._layers.grid import GridCore, checked_input
-from fedjax._layers.learned import InitialParameters, Parameters
+from fedjax._layers.learned import InitialParameters, LearnedNumber, Parameters
+from fedjax._layers.printing import brief, has_values
+from fedjax._layers.settings import as_names
 from fedjax._layers.stepping import TimedGridCore
 from fedjax._layers.timing import TimeSettings
 from fedjax._models.computed import Diffusivity
@@ -37,10 +46,63 @@ def declare_parameters(
 
 def existing_parameters(module: nn.Module) -> Parameters:
     """The parameters of a bound `module`, for a method that has no input to give their shapes."""
-    return module.variables.get("params", {})
+    return nn.unbox(module.variables.get("params", {}))
 
 
-class GridLayer(nn.Module):
+class Layer(nn.Module):
+    """A module whose fields may give only the initial values of what it learns."""
+
+    @nn.nowrap
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Flax refuses an assignment to a bound module, but allows one to an unbound module.
+        is_change = name in ("time", "fidelity") and name in vars(self)
+        super().__setattr__(name, value)
+        if is_change and name not in as_names(self.frozen):
+            checks.warn(
+                f"{name} is only the value that init starts from, so this has no effect on "
+                f"variables that exist already. Call init again, or use "
+                f"layer.clone({name}=..., frozen={name!r}), which ignores the learned {name}."
+            )
+
+    @nn.nowrap
+    def _learned_settings(self, parameters: Parameters) -> dict[str, object]:
+        """By name, the settings that the parameters stand for, which printing shows."""
+        settings: dict[str, object] = {}
+        if "time_logit" in parameters:
+            settings["time"] = TimeSettings.from_module(self).current_time(parameters)
+        if "log_contrast" in parameters:
+            settings["contrast"] = LearnedNumber("contrast").value(parameters)
+        return settings
+
+    def __repr__(self) -> str:
+        """Flax's text, followed by the learned values if the module is bound to any."""
+        text = super().__repr__()
+        try:
+            variables = existing_parameters(self)
+        except ValueError:  # It is not bound.
+            return text
+        own = {name: x for name, x in variables.items() if not isinstance(x, Mapping)}
+        if not has_values(own):
+            return text
+        with jax.ensure_compile_time_eval():
+            learned = [f"{name} = {brief(x)}" for name, x in self._learned_settings(own).items()]
+        return f"{text}  # Learned: {', '.join(learned)}" if learned else text
+
+
+class SpatialModule(nn.Module):
+    """A module whose first field is `ndim`, where its twin in NNX takes `features` first."""
+
+    def __new__(cls, *arguments: object, **_: object) -> Self:
+        if arguments:
+            checks.warn(
+                f"The first argument of Linen's {cls.__name__} is ndim, the number of spatial "
+                "axes, and not the number of features as in NNX: Linen reads that from the input. "
+                f"Leave it out, or pass it by keyword, as ndim={arguments[0]!r}."
+            )
+        return super().__new__(cls)
+
+
+class GridLayer(SpatialModule, Layer):
     """A layer on a grid, with a time or without. A subclass adds the field `param_dtype`."""
 
     ndim: int = 2

@@ -31,6 +31,7 @@ class Conductance(ParameterModule):
     """
 
     dtype: DTypeLike | None = None  # For pickles that lack it.
+    _fixed_settings = ("knots", "param_dtype")
 
     def __init__(
         self,

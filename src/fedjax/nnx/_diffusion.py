@@ -31,15 +31,19 @@ class Diffusion(ModelLayer, TimedGridLayer):
             `PeronaMalik(0.25, coupled=False)`. Or a fixed number or array. Or a module such as
             `ConvPredictor`, from the image to a `Tensor`, to `LinkWeights`, or to an array with
             one channel or `features`; the last two are clipped to [0, 1]. So is a module in
-            a model's `function`, which becomes part of the parameters.
+            a model's `function`, which becomes part of the parameters. A module that has an
+            argument `valid` gets the call's mask, of shape (*batch, *spatial, 1), if there is one.
         time: The initial time: a number, or one per feature. By default `max_time / 4`.
+            Assigning to `layer.time` sets the learned time, and `current_time()` reads it.
         max_time: The bound of the learned time, which sets the number of steps.
         frozen: Names to keep out of the parameters, such as `"contrast"`, `"time"` and
             `"function"`.
         learn: Further numbers of the model to learn: `"presmooth"` and `"integration"`, which
             stay below 8 pixels, `"alpha"`, or any other positive number that it has. None may
             start at 0, so the default model then has a `presmooth` of 0.5.
-        tolerance: As for `diffuse`.
+        tolerance: The error to allow, as for `diffuse`, in place of a number of cycles. In
+            training it needs a diffusivity that stays the same during the call: a fixed one, or
+            one that reads a `guide`. Otherwise leave it out, and choose `cycles`.
         cycles: As for `diffuse`.
         method: As for `diffuse`.
         spacing: As for `diffuse`.

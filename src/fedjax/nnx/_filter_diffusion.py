@@ -1,12 +1,15 @@
 """`FilterDiffusion` for NNX: a wrapper around `FilterDiffusionCore`."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from flax import nnx
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from fedjax._layers.filter_diffusion import FilterDiffusionCore
 from fedjax._layers.grid import GridSettings
+from fedjax._layers.learned import LearnedNumber, Parameters
 from fedjax._layers.stepping import StepSettings
 from fedjax._layers.timing import TimeSettings
 from fedjax._space.borders import Boundary
@@ -33,16 +36,18 @@ class FilterDiffusion(TimedGridLayer):
         filters: The number of filters. By default they span all patterns of zero mean.
         kernel_size: The width of the filters, an odd number.
         diffusivity: A module from the `responses` to g, with `filters` or `features * filters`
-            values per pixel. Its output is clipped to [0, 1].
+            values per pixel. Its output is clipped to [0, 1]. If it has an argument `valid`, it
+            gets the mask of valid pixels, as in `Diffusion`.
         coupled: Whether the features share one g, from the sum of their squared responses.
-            By default they do not. A guide with other channels is always shared.
+            By default they do not. A guide with other channels is always shared. It has no
+            effect on a `diffusivity`.
         time: The initial time: a number, or one per feature. By default `max_time / 4`.
         max_time: The bound of the learned time, which sets the number of steps.
         frozen: `"contrast"`, `"time"` or both, to keep them out of the parameters.
-        tolerance: As for `diffuse`.
+        tolerance: As for `Diffusion`.
         cycles: How often g is computed.
         method: As for `diffuse`.
-        boundary: As for `diffuse`.
+        boundary: `"reflect"`, `"periodic"` or `"zero"`, or one of them for each axis.
         dtype: The type of the result. By default it is the input's.
         param_dtype: The type of the parameters.
         rngs: Not drawn from: the initial parameters are deterministic.
@@ -52,6 +57,8 @@ class FilterDiffusion(TimedGridLayer):
         >>> layer.responses(jnp.ones((2, 16, 16, 1))).shape
         (2, 16, 16, 8)
     """
+
+    _fixed_settings = (*TimedGridLayer._fixed_settings, "ndim", "filters", "kernel_size")
 
     def __init__(
         self,
@@ -99,6 +106,30 @@ class FilterDiffusion(TimedGridLayer):
             predictor=self.diffusivity,
             coupled=self.coupled,
         )
+
+    def _assign(self, name: str, value: Any) -> Any:
+        learns_contrast = "log_contrast" in self._names
+        if name == "spacing" and value != self.spacing:
+            raise AttributeError(
+                "FilterDiffusion has no spacing, since its filters are rescaled. Change its time."
+            )
+        if name == "contrast" and not self._is_users_subclass:
+            if learns_contrast:
+                raise AttributeError(LearnedNumber("contrast").how_to_set())
+            raise AttributeError(
+                "This layer has no contrast to set. Build one without a diffusivity and without "
+                "frozen='contrast', and set its parameter log_contrast."
+            )
+        has_contrast = learns_contrast or "contrast" in self.frozen
+        if name == "diffusivity" and value is None and not has_contrast:
+            raise self._needs_new_module(name)
+        return super()._assign(name, value)
+
+    def _learned_settings(self, parameters: Parameters) -> dict[str, PyTree]:
+        settings = super()._learned_settings(parameters)
+        if "log_contrast" in parameters:
+            settings["contrast"] = LearnedNumber("contrast").value(parameters)
+        return settings
 
     def responses(self, x: ArrayLike, *, valid: ArrayLike | None = None) -> Array:
         """Kₖ x, of shape (*batch, *spatial, features * filters); zero where it does not count."""

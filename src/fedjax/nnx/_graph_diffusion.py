@@ -1,21 +1,22 @@
 """`GraphDiffusion` for NNX: a wrapper around `GraphDiffusionCore`."""
 
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import jax.numpy as jnp
 from flax import nnx
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from fedjax._layers.graph_diffusion import (
     DEFAULT_TOLERANCE,
     GraphDiffusionCore,
     GraphInput,
     GraphSettings,
+    check_edge_module,
 )
+from fedjax._layers.learned import LearnedNumber, Parameters
 from fedjax._layers.timing import TimeSettings
-from fedjax._layers.untrained import warn_of_hidden_modules
 from fedjax._problem.operator_types import Matrix
 from fedjax._space.graph import GraphLaplacian
 from fedjax.nnx._shared import TimedModule
@@ -76,8 +77,8 @@ class GraphDiffusion(TimedModule):
             dtype=dtype,
         )
         core = GraphDiffusionCore(timing=timing, settings=settings)
-        if not isinstance(diffusivity, nnx.Module) and "diffusivity" not in timing.frozen:
-            warn_of_hidden_modules("diffusivity", diffusivity)
+        is_trained = isinstance(diffusivity, nnx.Module)
+        check_edge_module(diffusivity, timing.frozen, is_trained=is_trained)
 
         self.features, self.diffusivity = features, diffusivity
         self._store_timing(timing)
@@ -87,6 +88,24 @@ class GraphDiffusion(TimedModule):
         self.max_fidelity = settings.max_fidelity
         self.max_degree = settings.max_degree
         self._create_parameters(core.initial_parameters(features), param_dtype)
+
+    def _assign(self, name: str, value: Any) -> Any:
+        if name != "fidelity":
+            return super()._assign(name, value)
+        settings = GraphSettings(fidelity=value, max_fidelity=self.max_fidelity)
+        if value is not None and "fidelity" not in self.frozen:
+            if "fidelity_logit" not in self._names:
+                raise self._needs_new_module(name)
+            # With the time frozen, the fidelity is the only parameter of this core.
+            core = GraphDiffusionCore(timing=TimeSettings(frozen="time"), settings=settings)
+            self._set_parameters(core.initial_parameters(self.features))
+        return settings.fidelity
+
+    def _learned_settings(self, parameters: Parameters) -> dict[str, PyTree]:
+        settings = super()._learned_settings(parameters)
+        if self.fidelity is not None and "fidelity_logit" in parameters:
+            settings["fidelity"] = LearnedNumber("fidelity", self.max_fidelity).value(parameters)
+        return settings
 
     def __call__(
         self,

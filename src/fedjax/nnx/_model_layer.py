@@ -3,11 +3,16 @@
 NNX does not treat a model as a module, so the layer takes it apart, and joins it on each call.
 """
 
+import dataclasses
+from typing import Any
+
 from flax import nnx
+from jaxtyping import PyTree
 
 from fedjax._core.pytree import replaced
 from fedjax._layers.diffusivity import LearnedDiffusivity
 from fedjax._layers.grid import GridSettings
+from fedjax._layers.learned import Parameters
 from fedjax._layers.modules import BATCH_STATISTICS_ERROR, model_attributes
 from fedjax._models.computed import Diffusivity
 from fedjax.nnx._constant import Constant
@@ -47,6 +52,41 @@ class ModelLayer(GridLayer):
             if name == "function" and nnx.state(module, nnx.BatchStat):
                 raise TypeError(BATCH_STATISTICS_ERROR)
             setattr(self, name, module)
+
+    def _assign(self, name: str, value: Any) -> Any:
+        if name == "diffusivity" and not self._can_hold(value):
+            raise self._needs_new_module(name)
+        if name == "model" and not isinstance(value, Constant):
+            raise self._needs_new_module("diffusivity")
+        if name in vars(self) or name in self._modules or self._is_users_subclass:
+            return super()._assign(name, value)
+        learned = self._learned_diffusivity()
+        for number in learned.learned_numbers:
+            if name == number.name:
+                raise AttributeError(number.how_to_set())
+        if name in model_attributes(learned.initial_model) or name == "contrast":
+            raise AttributeError(
+                f"{name} is a setting of a model, and not of the layer. Build a new layer whose "
+                "diffusivity is a model with that value, or give one to the call: "
+                "layer(x, diffusivity=...)."
+            )
+        return super()._assign(name, value)
+
+    def _can_hold(self, diffusivity: Diffusivity) -> bool:
+        """Whether it can take the place of a predictor: it must need no parameters of ours."""
+        if self.model is not None:
+            return False
+        learned = dataclasses.replace(self._learned_diffusivity(), given=diffusivity)
+        return not learned.learned_numbers
+
+    def _learned_settings(self, parameters: Parameters) -> dict[str, PyTree]:
+        settings = super()._learned_settings(parameters)
+        if self.model is not None:
+            # Without its modules, which are printed as the layer's own.
+            learned = dataclasses.replace(self._learned_diffusivity(), given=self.model.value())
+            if learned.learned_numbers:
+                settings["model"] = learned.current_model(parameters)
+        return settings
 
     def _learned_diffusivity(self) -> LearnedDiffusivity:
         """The diffusivity, joined again from the attributes."""

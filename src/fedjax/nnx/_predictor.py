@@ -1,18 +1,20 @@
 """`ConvPredictor` for NNX: a wrapper around `ConvPredictorCore`."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from flax import nnx
 from jax.nn.initializers import Initializer
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
-from fedjax._layers.predictor import ConvPredictorCore, Output
+from fedjax._layers.predictor import ConvPredictorBase, ConvPredictorCore, Output
 from fedjax._models.fields import Field
 from fedjax._space.tensor_stencils import StencilName
 from fedjax.nnx._shared import ParameterModule
 
 
-class ConvPredictor(ParameterModule):
+class ConvPredictor(ParameterModule, ConvPredictorBase):
     """A small network for `Diffusion(diffusivity=...)`, in range whatever its weights.
 
     It has `depth + 1` zero-padded convolutions of width 3, with SiLU between them.
@@ -29,6 +31,7 @@ class ConvPredictor(ParameterModule):
             such an input. A `Tensor` is never less than float32, to keep its eigenvalues in range.
         param_dtype: The type of the parameters.
         kernel_init: The initializer of every kernel. By default He's, with a small last layer.
+            Metadata from `nnx.with_partitioning` goes onto each parameter, as in `nnx.Conv`.
         bias_init: The initializer of every bias. By default zeros.
         rngs: The source of the initial weights.
 
@@ -37,6 +40,11 @@ class ConvPredictor(ParameterModule):
         >>> predictor(jnp.ones((2, 16, 16, 3))).field.shape
         (2, 16, 16, 2, 2)
     """
+
+    _fixed_settings = (
+        *("features", "ndim", "hidden", "depth"),
+        *("param_dtype", "kernel_init", "bias_init"),
+    )
 
     def __init__(
         self,
@@ -64,6 +72,19 @@ class ConvPredictor(ParameterModule):
         }
         self._create_parameters(initial, param_dtype)
 
-    def __call__(self, x: ArrayLike) -> Field:
-        """The diffusivity for `x`, of shape (*batch, *spatial, features)."""
-        return ConvPredictorCore.from_module(self).apply(self._parameters(), x, self.features)
+    def _assign(self, name: str, value: Any) -> Any:
+        # Links and tensors take equally many outputs of the last convolution.
+        if name == "output" and (value == "scalar") != (self.output == "scalar"):
+            raise self._needs_new_module(name)
+        return super()._assign(name, value)
+
+    def __call__(self, x: ArrayLike, *, valid: ArrayLike | None = None) -> Field:
+        """The diffusivity for `x`, of shape (*batch, *spatial, features).
+
+        Args:
+            x: The image.
+            valid: Boolean, as for `Diffusion`, which passes its own. Every convolution reads zeros
+                at the other pixels, so padding an image does not change the result inside it.
+        """
+        core = ConvPredictorCore.from_module(self)
+        return core.apply(self._parameters(), x, valid, self.features)

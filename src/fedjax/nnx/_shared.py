@@ -8,46 +8,138 @@
 
 An instance stores plain attributes and never its core. Users' pickles and `GraphDef`s hold those
 attributes, the private ones too, so their names and contents must not change.
+
+So most settings take effect when a user assigns to them. `_assign` deals with the others: those
+that have become parameters, or have decided which parameters there are.
 """
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from fedjax._core.types import AnyArray
 from fedjax._layers.call import Call
 from fedjax._layers.grid import GridCore
 from fedjax._layers.learned import Parameters
+from fedjax._layers.printing import brief, has_values
+from fedjax._layers.settings import as_names
 from fedjax._layers.stepping import TimedGridCore
 from fedjax._layers.timing import TimeSettings
 from fedjax._models.computed import Diffusivity
 from fedjax._models.fields import Field
 from fedjax._time.options import Derivative
+from fedjax.nnx import _printing
 from fedjax.nnx._pure import purify
 
 
 class ParameterModule(nnx.Module):
     """A module whose own parameters are a flat set of named arrays."""
 
-    def _create_parameters(self, initial: Mapping[str, AnyArray], param_dtype: DTypeLike) -> None:
-        self._names = tuple(initial)
+    # The constructor's arguments that decide which parameters there are, or how they start.
+    _fixed_settings: ClassVar[tuple[str, ...]] = ("features", "frozen", "learn", "param_dtype")
+
+    def _create_parameters(
+        self, initial: Mapping[str, AnyArray | nnx.VariableMetadata], param_dtype: DTypeLike
+    ) -> None:
+        """Make the parameters. From here on, an assignment counts as the user's."""
         for name, value in initial.items():
-            setattr(self, name, nnx.Param(jnp.asarray(value, param_dtype)))
+            if isinstance(value, nnx.VariableMetadata):  # As from `nnx.with_partitioning`.
+                array = jnp.asarray(value.raw_value, param_dtype)
+                setattr(self, name, nnx.Param(dataclasses.replace(value, raw_value=array)))
+            else:
+                setattr(self, name, nnx.Param(jnp.asarray(value, param_dtype)))
+        self._names = tuple(initial)
 
     def _parameters(self) -> Parameters:
         return {name: getattr(self, name)[...] for name in self._names}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_names" in vars(self) and not name.startswith("_"):
+            value = self._assign(name, value)
+        super().__setattr__(name, value)
+
+    def _assign(self, name: str, value: Any) -> Any:
+        """Make a user's assignment take effect, or refuse it. Returns the attribute to store."""
+        if name in self._fixed_settings:
+            given = as_names(value) if name in ("frozen", "learn") else value
+            if name in vars(self) and np.array_equal(given, vars(self)[name]):
+                return given
+            if name in vars(self) or not self._is_users_subclass:
+                raise self._needs_new_module(name)
+        return value
+
+    @property
+    def _is_users_subclass(self) -> bool:
+        """If so, it may have a use of its own for a name that our class would ignore."""
+        return not type(self).__module__.startswith("fedjax.")
+
+    def _needs_new_module(self, name: str) -> AttributeError:
+        kind = type(self).__name__
+        return AttributeError(
+            f"{name} cannot be changed, because the parameters of this {kind} were made for it. "
+            f"Build a new one, with {kind}(..., {name}=...), and copy the parameters that you "
+            "want to keep with nnx.update."
+        )
+
+    def _set_parameters(self, values: Mapping[str, AnyArray]) -> None:
+        for name, value in values.items():
+            old = getattr(self, name)[...]
+            # Added to zeros, the new value gets the old one's sharding.
+            getattr(self, name)[...] = jnp.zeros_like(old) + jnp.broadcast_to(
+                jnp.asarray(value, old.dtype), old.shape
+            )
+
+    def _learned_settings(self, parameters: Parameters) -> dict[str, PyTree]:
+        """By name, the settings that the parameters stand for, which printing shows."""
+        return {}
+
+    def _printed_settings(self) -> dict[str, _printing.Text]:
+        parameters = {name: getattr(self, name).get_value() for name in self._names}
+        if not has_values(parameters):
+            # The module is abstract or traced. Zeros serve to find out which settings are learned.
+            zeros = {name: np.zeros((), np.float32) for name in parameters}
+            return dict.fromkeys(self._learned_settings(zeros), _printing.Text("<learned>"))  # type: ignore[arg-type]
+        with jax.ensure_compile_time_eval():
+            settings = self._learned_settings(parameters)
+        return {name: _printing.Text(brief(value)) for name, value in settings.items()}
+
+    def __nnx_repr__(self) -> Iterator[Any]:
+        yield from _printing.with_values(super().__nnx_repr__(), self._printed_settings())
+
+    def __treescope_repr__(self, path: Any, subtree_renderer: Any) -> Any:
+        shown = _printing.stand_in(self, self._printed_settings())
+        return nnx.Module.__treescope_repr__(shown, path, subtree_renderer)
 
 
 class TimedModule(ParameterModule):
     """A layer with a learned time."""
 
+    features: int
+
     def _store_timing(self, timing: TimeSettings) -> None:
         self.time = timing.time_to_store()
         self.max_time = timing.max_time
         self.frozen = timing.frozen
+
+    def _assign(self, name: str, value: Any) -> Any:
+        if name != "time":
+            return super()._assign(name, value)
+        timing = TimeSettings(time=value, max_time=self.max_time, frozen=self.frozen)
+        self._set_parameters(timing.initial_parameters(self.features))
+        return timing.time_to_store()
+
+    def _learned_settings(self, parameters: Parameters) -> dict[str, PyTree]:
+        settings = super()._learned_settings(parameters)
+        if "time" not in self.frozen:
+            settings["time"] = TimeSettings(max_time=self.max_time).current_time(parameters)
+        return settings
 
     def current_time(self) -> Array:
         """The diffusion time that the parameters stand for."""
