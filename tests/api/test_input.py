@@ -167,3 +167,9 @@ def test_a_function_is_not_mistaken_for_an_earlier_one():
         state.update(number=number, array=jnp.full(6, value))
         expected = fedjax.diffuse(random(6), 1, diffusivity=np.full(6, number * value))
         assert_close(fedjax.diffuse(random(6), 1, diffusivity=g), expected, 1e-6)
+
+
+def test_a_warning_points_at_the_caller():
+    with pytest.warns(UserWarning, match="channel_axis") as caught:
+        fedjax.diffuse(np.zeros((64, 64, 3)), 0)
+    assert caught[0].filename == __file__

@@ -5,9 +5,7 @@ the program runs. In every function, `name` is the user's argument, for the erro
 """
 
 import inspect
-import itertools
 import numbers
-import traceback
 import warnings
 from collections.abc import Callable, Collection
 from types import ModuleType
@@ -59,11 +57,10 @@ def _is_remote(array: object) -> bool:
 
 def warn(message: str) -> None:
     """Warn, and point at the first caller outside this package."""
-    frames = (frame for frame, _ in traceback.walk_stack(None))
-    ours = itertools.takewhile(
-        lambda f: f.f_globals.get("__name__", "").startswith("fedjax."), frames
-    )
-    warnings.warn(message, stacklevel=2 + len(list(ours)))
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("fedjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def _split_mask(value: object) -> tuple[object, np.ndarray | None]:
