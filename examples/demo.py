@@ -11,6 +11,7 @@ import numpy as np
 import optax
 import picture_files
 from flax import nnx
+from matplotlib.backend_bases import FigureCanvasBase
 from skimage import color, data
 from tqdm import trange
 
@@ -49,6 +50,14 @@ def main() -> None:
     parser.add_argument("image", nargs="?", type=Path, help="your own picture; noise is added")
     parser.add_argument("--out", type=Path, default=Path("out/demo.png"))
     options, rng = parser.parse_args(), np.random.default_rng(0)
+    if options.out.suffix in (
+        "",
+        ".",
+    ):  # Matplotlib would add it, and might thereby name the input.
+        options.out = Path(f"{options.out}".rstrip(".") + ".png")
+    if options.out.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise SystemExit(f"{options.out} needs a suffix such as .png, .jpg, .pdf or .svg.")
+    picture_files.require_writable(options.out)
     clean = data.camera()[..., None] / 255
     if options.image:
         picture_files.require_distinct(options.image, options.out)

@@ -1,15 +1,18 @@
 """Complete a sparse depth map, guided by its photograph. The result keeps its unit and type."""
 
 import argparse
-import sys
 from pathlib import Path
 
 import experiments_path  # noqa: F401
 import numpy as np
 import picture_files
+from compilation_cache import use_persistent_cache
 from model import complete
 from picture_files import depth as depth_files
+from picture_files import markers
 from picture_files.depth import DepthMap
+from picture_files.fitting import require_unit
+from picture_files.messages import tell
 
 # How each EXIF orientation shows the stored pixels: whether it transposes, then the axes it flips.
 _TURNS = {
@@ -61,9 +64,9 @@ def aligned_guide(
 
 def read_inputs(options: argparse.Namespace) -> tuple[picture_files.Page, DepthMap]:
     """The photograph and the depth map, if they are in that order and there are samples."""
-    photograph = depth_files.read_page(options.photograph)
+    photograph = picture_files.read_page(options.photograph)
     try:
-        depth = depth_files.read(options.depth, options.unknown)
+        depth = depth_files.read(options.depth, *options.unknown)
     except depth_files.NotDepthError as error:
         raise SystemExit(f"{error} {_ORDER}") from None
     if not depth.known.any():
@@ -71,28 +74,14 @@ def read_inputs(options: argparse.Namespace) -> tuple[picture_files.Page, DepthM
             f"{options.depth} has no known pixel, so there is nothing to fill it from."
         )
     if depth_files.is_grey(photograph):  # It may be the depth map, and only its gaps can tell.
-        gaps = 1 - DepthMap.of_page(photograph, options.unknown).known.mean()
+        gaps = 1 - DepthMap.of_page(photograph, *options.unknown).known.mean()
         if gaps > 1 - depth.known.mean():
             doubt = f"{options.photograph} has more gaps than {options.depth}. {_ORDER}"
             is_deeper = photograph.pixels.itemsize > depth.values.itemsize
             if is_deeper or gaps > 0.5 > 1 - depth.known.mean():
                 raise SystemExit(doubt)
-            print(doubt, file=sys.stderr)
+            tell(doubt)
     return photograph, depth
-
-
-def remark_on_markers(depth: DepthMap) -> None:
-    """Say what was assumed, wherever the file leaves open which value means unknown."""
-    samples = depth.values[depth.known]
-    if depth.values.dtype.kind == "f" and depth.marker == 0 and (depth.values == 0).any():
-        print("Zeros count as unknown. If they are depths, pass --unknown nan.", file=sys.stderr)
-    for value in {samples.min(), samples.max()}:
-        count = np.count_nonzero(samples == value)
-        if value == 0 or count > max(depth.known.size / 2, 1) or (value < 0 and count > 1):
-            print(
-                f"{count} samples are {value!s}. If that means unknown, pass --unknown={value!s}.",
-                file=sys.stderr,
-            )
 
 
 def completed(depth: DepthMap, guide: np.ndarray) -> np.ndarray:
@@ -110,8 +99,11 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--unknown",
         type=float,
+        action="append",
+        default=[],
         metavar="VALUE",
-        help="the value of the gaps; by default 0, unless NaN, inf or a no-data tag marks them",
+        help="the value of the gaps; repeat it for several. "
+        "By default 0, unless NaN, inf or a no-data tag marks them",
     )
     parser.add_argument(
         "--orientation",
@@ -121,11 +113,13 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     for source in options.photograph, options.depth:
         picture_files.require_distinct(source, options.result)
+    picture_files.require_writable(options.result)
     photograph, depth = read_inputs(options)
     guide = aligned_guide(photograph, depth, options)
     depth_files.require_format(options.result, depth.values.dtype)
-    if options.unknown is None:
-        remark_on_markers(depth)
+    require_unit(depth.page, options.result)
+    markers.require_moderate(depth, options.depth)
+    markers.remark_on(depth, are_given=bool(options.unknown))
     depth_files.write(depth.page, completed(depth, guide), options.result)
     if depth.known.all():
         print("found no unknown pixel, so the values are unchanged; --unknown names their value")
@@ -135,4 +129,5 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    use_persistent_cache()
     main()

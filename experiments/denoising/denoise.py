@@ -9,6 +9,7 @@ import experiments_path  # noqa: F401
 import jax
 import numpy as np
 import picture_files
+from compilation_cache import use_persistent_cache
 from model import load_trained
 from noise import noise_level
 from scipy import ndimage
@@ -62,6 +63,7 @@ def main(arguments: list[str] | None = None) -> None:
     if options.noise is not None and not 0 < options.noise < np.inf:
         parser.error(f"--noise must be positive, got {options.noise}")
     picture_files.require_distinct(options.noisy, options.result)
+    picture_files.require_writable(options.result)
     pages = picture_files.fitted(picture_files.read(options.noisy), options.result)
     noise = options.noise and options.noise * max(page.white for page in pages) / 255
     denoiser = PlaneDenoiser()
@@ -75,4 +77,5 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    use_persistent_cache()
     main()

@@ -7,7 +7,16 @@ with one line for the user.
 
 from .fitting import fitted
 from .page import Page
-from .reading import read
-from .writing import require_distinct, write
+from .reading import read, read_page, size_of
+from .writing import require_distinct, require_writable, write
 
-__all__ = ["Page", "fitted", "read", "require_distinct", "write"]
+__all__ = [
+    "Page",
+    "fitted",
+    "read",
+    "read_page",
+    "require_distinct",
+    "require_writable",
+    "size_of",
+    "write",
+]

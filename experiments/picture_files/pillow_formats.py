@@ -1,21 +1,28 @@
 """PNG, JPEG, WebP and the other formats that Pillow knows."""
 
+import warnings
 from pathlib import Path
 
 import imagecodecs
 import imageio.v3 as iio
 import numpy as np
-from PIL import Image
+from PIL import Image, UnidentifiedImageError
 
 from . import metadata
-from .messages import USE_TIFF, tell
-from .page import COLOURS, Page, squeezed
+from .messages import FORMATS, USE_TIFF, tell
+from .page import COLOURS, Page
+
+# Pillow would cut these formats to 8 bits in colour, or stretch 12 bits to 16.
+_DEEP_DECODERS = {"PNG": "png_decode", "JPEG2000": "jpeg2k_decode", "AVIF": "avif_decode"}
+
+
+def size_of(path: Path) -> tuple[int, int]:
+    with _opened(path) as image:
+        return image.height, image.width
 
 
 def read(path: Path) -> list[Page]:
-    with path.open("rb") as raw:
-        start = raw.read(26)
-    with iio.imopen(path, "r", plugin="pillow") as file, Image.open(path) as image:
+    with _opened(path) as image, iio.imopen(path, "r", plugin="pillow") as file:
         extras = {
             k: v
             for k, v in image.info.items()
@@ -32,10 +39,8 @@ def read(path: Path) -> list[Page]:
         frames = [file.read(index=index, mode=mode) for index in range(count)]
         if count > 1:
             extras["duration"] = metadata.frame_durations(image)
-        if image.format == "PNG" and start[24] == 16 and count == 1:  # Pillow would keep 8 bits.
-            frames = [imagecodecs.png_decode(path.read_bytes())]
-        if image.format == "PPM" and mode == "I":
-            frames = [np.uint16(frames[0])]
+        if (deep := _deep_pixels(path, image.format, count)) is not None:
+            frames = [deep]
         orientation = image.getexif().get(metadata.ORIENTATION, 1)
     samples = np.atleast_3d(frames[0]).shape[-1]
     kind = "separated" if mode == "CMYK" else "rgb" if samples > 2 else "minisblack"
@@ -51,8 +56,37 @@ def read(path: Path) -> list[Page]:
     return [Page(np.atleast_3d(frame), COLOURS[kind], tags, extras) for frame in frames]
 
 
+def _opened(path: Path) -> Image.Image:
+    try:
+        with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
+            return Image.open(path)
+    except Image.DecompressionBombError:
+        raise ValueError("it has too many pixels. Crop it, or save it as a TIFF file") from None
+    except UnidentifiedImageError:
+        suffix = path.suffix.lower()
+        if not suffix or suffix in Image.registered_extensions():
+            cause = "it is damaged, or in an unknown format"
+        else:
+            cause = f"{suffix[1:].upper()} files are not supported"
+        raise ValueError(f"{cause}. The formats that work are {FORMATS}") from None
+
+
+def _deep_pixels(path: Path, kind: str, frames: int) -> np.ndarray | None:
+    """The pixels of a file with more than 8 bits a sample, where Pillow would change them."""
+    with path.open("rb") as file:
+        start = file.read(26)
+    if kind == "FITS" or (kind == "SGI" and start[3] == 2):
+        raise ValueError(f"the values of this {kind} file would change. Save it as a TIFF file")
+    if kind not in _DEEP_DECODERS or (kind == "PNG" and start[24] < 16):
+        return None
+    pixels = getattr(imagecodecs, _DEEP_DECODERS[kind])(path.read_bytes())
+    if pixels.itemsize > 1 and frames > 1:
+        raise ValueError("it is an animation of more than 8 bits. Save it as a TIFF file")
+    return pixels if pixels.itemsize > 1 else None
+
+
 def write(pages: list[Page], path: Path) -> None:
-    first, suffix, frames = pages[0], path.suffix.lower(), [squeezed(p.pixels) for p in pages]
+    first, suffix, frames = pages[0], path.suffix.lower(), [p.squeezed for p in pages]
     exif = Image.Exif()
     exif.load(first.extras.get("exif", b""))
     deep_colour = first.pixels.dtype == np.uint16 and first.pixels.shape[-1] > 1
@@ -68,3 +102,5 @@ def write(pages: list[Page], path: Path) -> None:
     mode = "CMYK" if first.tags["photometric"] == "separated" else None
     pixels = np.stack(frames) if len(frames) > 1 else frames[0]
     iio.imwrite(path, pixels, plugin="pillow", extension=suffix, mode=mode, **options)
+    if suffix in (".ico", ".icns") and size_of(path) != first.pixels.shape[:2]:
+        raise ValueError(f"an icon cannot have this size. {USE_TIFF}")

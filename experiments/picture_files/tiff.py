@@ -7,28 +7,48 @@ import tifffile
 
 from . import metadata
 from .messages import tell
-from .page import COLOURS, Page, squeezed
+from .page import COLOURS, Page
 
 SUFFIXES = (".tif", ".tiff")
 
 
+def size_of(path: Path) -> tuple[int, int]:
+    with tifffile.TiffFile(path) as file:
+        first = _full_pages(file)[0]
+        return first.imagelength, first.imagewidth
+
+
 def read(path: Path) -> list[Page]:
     with tifffile.TiffFile(path) as file:
-        if any(series.is_pyramidal for series in file.series):
-            tell(f"{path} holds a pyramid, whose smaller levels may not be kept.")
-        if not file.pages:
-            raise ValueError("it has no pages")
+        full = _full_pages(file)
+        if len(full) < len(file.pages) or any(series.is_pyramidal for series in file.series):
+            tell(f"{path} holds smaller copies of its picture, which the result may not keep.")
         described = file.is_imagej or file.is_shaped
         if not (described or file.is_lsm or any(series.is_truncated for series in file.series)):
-            return [_tiff_page(page.asarray(), page.aspage()) for page in list(file.pages)]
+            return [_tiff_page(page.asarray(), page) for page in full]
         # Such a stack must stay in one piece, and its planes need not have pages of their own.
         pages = []
         for series in file.series:
+            if series.keyframe.is_reduced and not full[0].is_reduced:
+                continue
             pixels, first = series.asarray(), series.keyframe
             stack = (-1,) * (pixels.size > first.size) if described else pixels.shape[: -first.ndim]
             pages.append(_tiff_page(pixels.reshape(*stack, *first.shape), first))
             pages[-1].tags |= {} if described else {"description": None, "metadata": {}}
         return pages
+
+
+def _full_pages(file: tifffile.TiffFile) -> list[tifffile.TiffPage]:
+    """The pages without overviews and thumbnails, which are marked as reduced."""
+    pages = [page.aspage() for page in list(file.pages)]
+    if not pages:
+        raise ValueError("it has no pages")
+    if any(page.is_mask for page in pages):
+        raise ValueError("it has a page that masks its pixels. Save it with a no-data value")
+    full = [page for page in pages if not page.is_reduced]
+    if not full and pages[0].subifds:
+        raise ValueError("its page is only a preview, as in a raw file. Export it as a plain TIFF")
+    return full or pages
 
 
 def _tiff_page(pixels: np.ndarray, page: tifffile.TiffPage) -> Page:
@@ -74,5 +94,5 @@ def write(pages: list[Page], path: Path) -> None:
     with tifffile.TiffWriter(path, bigtiff=big, ome=False) as file:
         for page in pages:
             apart = page.tags.get("planarconfig") == "separate"
-            pixels = np.moveaxis(page.pixels, -1, -3) if apart else squeezed(page.pixels)
+            pixels = np.moveaxis(page.pixels, -1, -3) if apart else page.squeezed
             file.write(pixels, **{"metadata": None, **page.tags})

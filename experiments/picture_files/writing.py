@@ -1,29 +1,59 @@
 """Writes a result whole or not at all, and never over an input."""
 
+import os
 import tempfile
 from pathlib import Path
 
-from . import metadata, pillow_formats, tiff
-from .messages import tell
+from . import metadata, netpbm, npy, pillow_formats, tiff
+from .messages import failing_as, tell
 from .page import Page
+
+_WRITERS = {suffix: kind.write for kind in (tiff, netpbm, npy) for suffix in kind.SUFFIXES}
 
 
 def require_distinct(source: Path, result: Path) -> None:
-    if result.exists() and source.exists() and result.samefile(source):
+    # `missing/../input.png` does not exist yet, but names the input once its folder is made.
+    target = os.path.realpath(result)
+    if os.path.exists(target) and os.path.exists(source) and os.path.samefile(target, source):
         raise SystemExit(f"{result} is the input, which would be lost. Name another file.")
+
+
+def require_writable(path: Path) -> None:
+    """Try the name in a scratch folder, so that a bad one is refused before the long work."""
+    with failing_as(f"Cannot write {path}"):
+        target = _resolved(path)
+        if os.path.exists(target) and not os.path.isfile(target):
+            raise ValueError("it is a folder or a device. Name a file")
+        existing = next(folder for folder in target.parents if os.path.exists(folder))
+        with tempfile.TemporaryDirectory(dir=existing) as scratch:
+            trial = scratch / target.relative_to(existing)
+            trial.parent.mkdir(parents=True, exist_ok=True)
+            trial.touch()
 
 
 def write(pages: list[Page], path: Path) -> None:
     """Write `fitted` pages. The file appears whole or not at all, and lost metadata is named."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+    with failing_as(f"Cannot write {path}"):
+        target = _resolved(path)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=target.parent) as folder:
             draft = Path(folder) / path.name
-            (tiff.write if path.suffix.lower() in tiff.SUFFIXES else pillow_formats.write)(
-                pages, draft
-            )
-            if lost := pages[0].metadata - metadata.kinds_in(draft):
+            _WRITERS.get(path.suffix.lower(), pillow_formats.write)(pages, draft)
+            if lost := _lost(pages[0], draft):
                 tell(f"{path.name} does not keep the input's {', '.join(sorted(lost))}.")
-            draft.replace(path)
-    except (OSError, ValueError, TypeError) as error:
-        raise SystemExit(f"Cannot write {path}: {error}") from None
+            draft.replace(target)
+
+
+def _resolved(path: Path) -> Path:
+    """With its folder's links and dots resolved. If it is a link itself, that is replaced."""
+    return Path(os.path.realpath(path.parent)) / path.name
+
+
+def _lost(page: Page, written: Path) -> frozenset[str]:
+    """The kinds of the page's metadata that the file lacks."""
+    suffix = written.suffix.lower()
+    if suffix not in netpbm.SUFFIXES + npy.SUFFIXES:
+        return page.metadata - metadata.kinds_in(written)
+    if page.maximum and suffix in netpbm.SUFFIXES:  # Such a page has no other metadata.
+        return frozenset()
+    return page.metadata | ({"orientation"} if page.orientation != 1 else set())

@@ -5,12 +5,13 @@ import sys
 import types
 from pathlib import Path
 
+import experiments_path  # noqa: F401
 import imagecodecs
 import numpy as np
 import pytest
 import tifffile
 from helpers import ROOT, assert_close, run_python
-from image_metadata import NO_DATA, ORIENTATION
+from picture_files.metadata import NO_DATA, ORIENTATION
 from PIL import Image, ImageOps
 from scipy import ndimage
 from skimage import data
@@ -152,6 +153,56 @@ def test_doubtful_markers_are_named_and_can_be_set(run, capsys):
     assert (known_in(marked, "--unknown=-0.1")[0] == KNOWN).all()
 
 
+@pytest.mark.parametrize("marker", [65535, 2047])
+def test_a_second_marker_is_pointed_out_and_both_can_be_named(run, marker, capsys):
+    depth = np.uint16(400 + 3 * RAMP)
+    name = save("kinect.png", np.where(KNOWN, depth, np.uint16(marker * (RAMP > 200))))
+    run("photo.png", name)
+    assert f"pass --unknown=0 --unknown={marker}." in capsys.readouterr().err
+    run("photo.png", name, "out.png", f"--unknown={marker}")
+    assert f"pass --unknown={marker} --unknown=0." in capsys.readouterr().err
+    result = run("photo.png", name, "out.png", "--unknown=0", f"--unknown={marker}")
+    assert_close(result, expected(depth), 0.51)
+    assert not capsys.readouterr().err
+
+
+def test_no_result_reads_as_either_of_two_adjacent_markers(run):
+    depth = np.zeros((12, 16), np.int8)
+    depth[:, 0], depth[:, -1] = -1, 2  # The stand-in gives 0 in one column, and 1 in the next.
+    result = run("photo.png", save("in.npy", depth), "out.npy", "--unknown=0", "--unknown=1")
+    assert set(result.flat) == {-1, 2}
+
+
+@pytest.mark.parametrize(
+    ("header", "stored", "suffix"),
+    [(b"P5\n16 12\n4095\n", ">u2", "pgm"), (b"Pf\n16 12\n-0.001\n", "<f4", "pfm")],
+)
+def test_a_netpbm_map_keeps_its_values_and_its_unit(run, header, stored, suffix):
+    rows = slice(None, None, -1 if suffix == "pfm" else 1)
+    Path(f"in.{suffix}").write_bytes(header + (RAMP * KNOWN)[rows].astype(stored).tobytes())
+    run("photo.png", f"in.{suffix}", f"out.{suffix}")
+    written = Path(f"out.{suffix}").read_bytes()
+    assert written.startswith(header)
+    assert_close(np.frombuffer(written[len(header) :], stored), expected(RAMP)[rows].ravel(), 0.51)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "gap", "tag"),
+    [
+        ("int16", -9999, "-9999"),
+        ("int16", -300, "-300"),
+        ("int16", -32768, None),
+        ("uint16", 65535, "65535"),
+        ("float32", -3.4e38, None),
+    ],
+)
+def test_missing_pixels_do_not_count_for_the_range_of_the_guide(run, dtype, gap, tag):
+    photograph = PHOTOGRAPH.astype(dtype)
+    photograph[:4] = gap
+    run(save("photo.tif", photograph, no_data=tag))
+    assert_close(run.guide[4:], PHOTOGRAPH[4:] / 255, 1e-6)
+
+
 @pytest.mark.parametrize("dtype", ["int8", "float32"])
 def test_no_result_reads_as_unknown(run, dtype):
     depth = np.zeros((12, 16), dtype)
@@ -227,7 +278,13 @@ def test_exif_orientation(run, orientation):
         ("photo.png points.npy out.npy", r"shape \(2, 12, 16\)"),
         ("photo.png pages.tif out.tif", "2 pictures"),
         ("photo.png mask.png out.png", "a mask"),
-        ("photo.png eleven.pgm out.png", "maximum 2047"),
+        ("photo.png scaled.pfm out.tif", "scale of 0.001.*.pfm"),
+        ("photo.png extreme.npy out.npy", r"sample -3.4e\+38.*--unknown=0.0 --unknown=-3.4e\+38"),
+        ("photo.png depth.exr out.png", "EXR files are not supported.*PNG, TIFF"),
+        (f"photo.png depth.png {'x' * 300}.png", "Cannot write.*too long"),
+        (f"photo.png {'x' * 300}.png out.png", "does not exist"),
+        ("photo.png depth.png missing/../depth.png", "would be lost"),
+        ("photo.png depth.png missing/deeper/../../photo.png", "would be lost"),
         ("photo.png holed.npy out.png", "cannot hold float64.*.tif, .tiff, .npy"),
         ("photo.png depth.png out.jpg", "cannot hold uint16"),
         ("photo.png depth.png out", "cannot hold uint16"),
@@ -235,6 +292,7 @@ def test_exif_orientation(run, orientation):
         ("photo.png depth.png photo.png", "would be lost"),
         ("photo.png depth.png photo.png/out.npy", "Cannot write"),
     ],
+    ids=lambda text: text[:40],
 )
 def test_an_error_is_one_line_and_writes_nothing(run, arguments, message, tmp_path):
     files = {
@@ -245,6 +303,7 @@ def test_an_error_is_one_line_and_writes_nothing(run, arguments, message, tmp_pa
         "mask.png": KNOWN,
         "nan.npy": np.nan * RAMP,
         "holed.npy": np.where(KNOWN, np.nan, RAMP),
+        "extreme.npy": np.float32(np.where(RAMP == 10, -3.4e38, RAMP * KNOWN)),
         "points.npy": np.stack([RAMP, RAMP]),
         "pages.tif": np.uint8([RAMP, RAMP]),
     }
@@ -252,11 +311,13 @@ def test_an_error_is_one_line_and_writes_nothing(run, arguments, message, tmp_pa
         save(name, pixels)
     for name in "text.png", "text.npy":
         Path(name).write_text("1 2 3 4 5 6 7 8")
-    Path("eleven.pgm").write_bytes(b"P5\n# Kinect\n16 12\n2047\n" + RAMP.astype(">u2").tobytes())
+    Path("scaled.pfm").write_bytes(b"Pf\n16 12\n-0.001\n" + (RAMP * KNOWN).astype("<f4").tobytes())
+    Path("depth.exr").write_bytes(b"v/1\x01" + bytes(99))
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     with pytest.raises(SystemExit, match=message) as error:
         run(*arguments.split())
     assert "\n" not in str(error.value)
+    assert not hasattr(run, "known")  # The model has not run.
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 

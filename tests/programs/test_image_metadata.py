@@ -1,10 +1,11 @@
 """A file's metadata is kept, or a message names it."""
 
-import image_files
-import image_metadata
+import experiments_path  # noqa: F401
 import numpy as np
+import picture_files
 import pytest
 import tifffile
+from picture_files import metadata
 from PIL import Image, ImageCms
 
 RGB = np.random.default_rng(0).integers(0, 256, (3, 9, 7, 3), np.uint8)
@@ -19,8 +20,8 @@ GEO = [
 
 
 def copy(source, result, function=np.copy):
-    pages = image_files.fitted(image_files.read(source), result)
-    image_files.write([page.filtered(function) for page in pages], result)
+    pages = picture_files.fitted(picture_files.read(source), result)
+    picture_files.write([page.filtered(function) for page in pages], result)
 
 
 @pytest.mark.parametrize("source", ["png", "jpg", "tif"])
@@ -65,6 +66,6 @@ def test_frame_durations_are_kept(tmp_path, capsys, suffix):
     first.save(tmp_path / "a.webp", save_all=True, append_images=rest, duration=[50, 200, 120])
     copy(tmp_path / "a.webp", tmp_path / f"b.{suffix}")
     with Image.open(tmp_path / f"b.{suffix}") as image:
-        assert image_metadata.frame_durations(image) == [50, 200, 120]
+        assert metadata.frame_durations(image) == [50, 200, 120]
     copy(tmp_path / "a.webp", tmp_path / "b.tif")
     assert "frame durations" in capsys.readouterr().err
