@@ -25,6 +25,7 @@ nav:
       - graphs.md
       - gradients.md
       - scaling.md
+      - files.md
       - migrating.md
   - Background:
       - method.md
