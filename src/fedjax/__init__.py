@@ -1,6 +1,7 @@
 """Fast Explicit Diffusion as a differentiable layer for JAX.
 
-The Flax layers are in `fedjax.nnx` and `fedjax.linen`, which load on first use.
+The Flax layers are in `fedjax.nnx` and `fedjax.linen`, and the trained models are in
+`fedjax.pretrained`. These three load on first use.
 """
 
 import importlib
@@ -25,6 +26,8 @@ from fedjax._problem.operator_types import Nonlinear
 from fedjax._solvers.solution import Solution
 from fedjax._space.borders import Dirichlet, Neumann, Robin
 from fedjax._space.graph import GraphLaplacian
+
+__version__ = "0.1.0"
 
 _old_paths.register()
 
@@ -58,6 +61,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("nnx", "linen"):
+    if name in ("nnx", "linen", "pretrained"):
         return importlib.import_module(f"fedjax.{name}")
     raise AttributeError(f"module 'fedjax' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""The denoiser: its network, and the estimate of the noise."""

@@ -1,0 +1,1 @@
+"""The depth model: its inputs, its network, and the rounds that apply it."""
