@@ -2,9 +2,10 @@
 
 import numpy as np
 import patterns
-from interpolation import nearest
 from scenes import Scene, resized
 from scipy import ndimage
+
+from fedjax.pretrained._depth.interpolation import nearest
 
 SIZE = 160
 ZOOMS = 0.4, 0.5, 0.62, 0.78, 1.0

@@ -12,11 +12,12 @@ from pathlib import Path
 
 import numpy as np
 import patterns
-from interpolation import delaunay, nearest
-from model import WEIGHTS, complete, load_trained
+from rivals import WEIGHTS, load_trained
 from scenes import Scene, read_folder
 
 import fedjax
+from fedjax.pretrained._depth.interpolation import delaunay, nearest
+from fedjax.pretrained._depth.rounds import complete
 
 Method = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 Pattern = Callable[[patterns.Shape, np.random.Generator], np.ndarray]

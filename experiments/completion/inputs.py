@@ -1,48 +1,5 @@
-"""What the networks are given: the photograph, the samples, and plain interpolations of them."""
+"""The inputs are in `fedjax.pretrained`. Older imports and pickles name this module."""
 
-from typing import NamedTuple
+from fedjax.pretrained._depth.inputs import BLOCK, NEIGHBOURS, Inputs, prepared
 
-import numpy as np
-from interpolation import delaunay
-from scipy import ndimage, spatial
-
-# The pixels in a square of this side share a list of the samples nearest to its centre.
-BLOCK, NEIGHBOURS = 4, 12
-
-
-class Inputs(NamedTuple):
-    """One scene, or with a leading axis a batch. The depth has a deviation of about 1."""
-
-    guide: np.ndarray  # (3, height, width)
-    nearest: np.ndarray  # (4, height, width): the nearest sample's depth and colour
-    linear: np.ndarray  # (4, height, width): the same by Delaunay interpolation
-    distance: np.ndarray  # (height, width): to the nearest sample
-    neighbours: np.ndarray  # (NEIGHBOURS, blocks): flat indices of samples
-
-    def viewed(self, down: int, across: int, sign: int) -> "Inputs":
-        """One scene, mirrored along its rows, its columns and its depth where these are −1."""
-        guide, nearest, linear, distance = (x[..., ::down, ::across].copy() for x in self[:4])
-        nearest[0] *= sign
-        linear[0] *= sign
-        moved = np.arange(distance.size, dtype=np.int32).reshape(distance.shape)[::down, ::across]
-        lists = self.neighbours.reshape(NEIGHBOURS, len(distance) // BLOCK, -1)[:, ::down, ::across]
-        neighbours = moved.ravel()[lists].reshape(NEIGHBOURS, -1)
-        return Inputs(guide, nearest, linear, distance, neighbours)
-
-
-def prepared(depth: np.ndarray, known: np.ndarray, guide: np.ndarray) -> Inputs:
-    """The inputs for a scene whose sides are multiples of `BLOCK`."""
-    values = np.dstack([depth, guide]).astype(np.float32)
-    distance, indices = ndimage.distance_transform_edt(~known, return_indices=True)
-    images = values[..., 1:], values[tuple(indices)], delaunay(values, known)
-    planes = (np.ascontiguousarray(np.moveaxis(image, -1, 0)) for image in images)
-    return Inputs(*planes, distance.astype(np.float32), _neighbours(known))
-
-
-def _neighbours(known: np.ndarray) -> np.ndarray:
-    blocks = np.indices([size // BLOCK for size in known.shape]).reshape(2, -1).T
-    centres = BLOCK * blocks + (BLOCK - 1) / 2
-    samples = np.flatnonzero(known).astype(np.int32)
-    _, found = spatial.KDTree(np.argwhere(known)).query(centres, NEIGHBOURS)
-    # If there are too few samples, the nearest one fills the list.
-    return samples[np.where(found < samples.size, found, found[:, :1]).T]
+__all__ = ["BLOCK", "NEIGHBOURS", "Inputs", "prepared"]

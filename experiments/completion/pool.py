@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from crops import Crops
-from inputs import Inputs, prepared
+
+from fedjax.pretrained._depth.inputs import Inputs, prepared
 
 # How many examples wait, and for how many rounds each one stays.
 CAPACITY, ROUNDS = 96, 4

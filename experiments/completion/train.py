@@ -13,11 +13,13 @@ import optax
 import patterns
 from crops import Crops
 from flax import nnx
-from model import complete
-from networks import NETWORKS, Direct
 from pool import Example, Pool
+from rivals import NETWORKS
 from scenes import Scene, read_folder, resized, split
 from weights_file import save_weights
+
+from fedjax.pretrained._depth.networks import Direct
+from fedjax.pretrained._depth.rounds import complete
 
 WARM_UP, WEIGHT_DECAY = 60, 0.03
 RECIPE = "minutes", "learning_rate", "batch", "seed"

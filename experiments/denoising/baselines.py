@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 from flax import nnx
-from model import Denoiser, Images
 
 import fedjax
+from fedjax.pretrained._denoising.network import Denoiser, Images
 
 
 class PlainCNN(nnx.Module):

@@ -7,9 +7,9 @@ from pathlib import Path
 import jax
 import numpy as np
 from baselines import MODELS
+from denoiser_weights import WEIGHTS, load_weights
 from flax import nnx
 from images import NOISE, Denoise, mean_psnr, read_folder, rescaled
-from model import WEIGHTS, load_weights
 
 
 def denoiser(name: str, weights: Path) -> tuple[Denoise, int]:

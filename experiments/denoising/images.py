@@ -1,15 +1,14 @@
 """Folders of grey images, the noise that is added to them, and PSNR."""
 
-import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import experiments_path  # noqa: F401
 import numpy as np
-from model import NOISE
+import picture_files
 
-sys.path.append(str(Path(__file__).parents[2] / "examples"))
-import image_files
+from fedjax.pretrained._denoising.network import NOISE
 
 Denoise = Callable[[np.ndarray], Any]
 
@@ -19,7 +18,7 @@ _VALIDATION_STRIDE = 20
 
 def read_channels(path: Path, grey: bool = False) -> np.ndarray:
     """The picture in [0, 1], with one or three channels on its first axis."""
-    values = image_files.read(path)[0].in_unit_range()
+    values = picture_files.read(path)[0].in_unit_range()
     if grey and values.shape[-1] == 3:
         values = values @ [[0.299], [0.587], [0.114]]
     return np.float32(np.moveaxis(values, 2, 0))

@@ -4,9 +4,11 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from denoiser_weights import load_trained
 from images import NOISE, psnr, with_noise
-from model import MARGIN, STAGES, load_trained
 from skimage import data
+
+from fedjax.pretrained._denoising.network import MARGIN, STAGES
 
 clean = np.float32(data.camera()[70:262, 160:352] / 255)
 noisy = with_noise(clean, NOISE, np.random.default_rng(0))

@@ -12,10 +12,12 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 from baselines import MODELS
+from denoiser_weights import grown, load_weights, save_weights
 from flax import nnx
 from images import NOISE, mean_psnr, patches, read_folder, split, with_noise
-from model import Denoiser, grown, load_weights, save_weights
 from tqdm import tqdm
+
+from fedjax.pretrained._denoising.network import Denoiser
 
 BATCH, PATCH = 4, 56
 # Pixels this near a patch's edge see too little, and stay out of the loss.

@@ -14,16 +14,23 @@ Pairs = Float[Array, "neighbours batch pixels_in_block blocks"]
 
 
 class Neighbourhood:
-    """Compares each pixel with the samples that `Inputs.neighbours` lists for its block."""
+    """Compares each pixel with the samples that `Inputs.neighbours` lists for its block.
 
-    def __init__(self, inputs: Inputs) -> None:
+    The samples of a tile may lie outside it. Its caller then looks them up in the whole scene, and
+    passes `samples`: their depth, row, column, red, green and blue, each shaped like `at_samples`.
+    """
+
+    def __init__(self, inputs: Inputs, samples: Sequence[Pairs] | None = None) -> None:
         self.shape, self.indices = inputs.distance.shape, inputs.neighbours
-        self.depth = self.at_samples(inputs.nearest[:, 0])
-        position = jnp.indices(self.shape, jnp.float32)[1:]
-        self.down, self.across = (self.at_samples(p) - self.at_pixels(p) for p in position)
+        rows, columns = jnp.indices(self.shape, jnp.float32)[1:]
+        colours = list(inputs.guide.swapaxes(0, 1))
+        if samples is None:
+            samples = [self.at_samples(p) for p in (inputs.nearest[:, 0], rows, columns, *colours)]
+        self.depth, row, column, *colour = samples
+        self.down, self.across = row - self.at_pixels(rows), column - self.at_pixels(columns)
         # Both gaps are logarithmic, so a factor on either is the power of a weight.
         self.space_gap = jnp.log(1 + self.down**2 + self.across**2) / 2
-        self.colour_gap = jnp.log(1 + 1000 * self.squared_gap(inputs.guide.swapaxes(0, 1))) / 2
+        self.colour_gap = jnp.log(1 + 1000 * self.squared_gap(colours, colour)) / 2
 
     def at_pixels(self, plane: Plane) -> Pairs:
         batch, height, width = self.shape
@@ -34,8 +41,11 @@ class Neighbourhood:
         values = jax.vmap(lambda image, indices: image.ravel()[indices])(plane, self.indices)
         return values.swapaxes(0, 1)[:, :, None]
 
-    def squared_gap(self, planes: Sequence[Plane] | Array) -> Pairs:
-        return sum(jnp.square(self.at_pixels(p) - self.at_samples(p)) for p in planes)
+    def squared_gap(self, planes: Sequence[Plane], samples: Sequence[Pairs] | None = None) -> Pairs:
+        """The squared distance between each pixel's values in `planes` and those of its samples."""
+        samples = [self.at_samples(plane) for plane in planes] if samples is None else samples
+        pairs = zip(planes, samples, strict=True)
+        return jnp.asarray(sum(jnp.square(self.at_pixels(p) - values) for p, values in pairs))
 
     def means(self, logits: Pairs, *values: Pairs) -> list[Plane]:
         """The mean of each of `values` over a pixel's samples, weighted by a softmax."""

@@ -22,9 +22,17 @@ class Inputs(NamedTuple):
 
     def viewed(self, down: int, across: int, sign: int) -> "Inputs":
         """One scene, mirrored along its rows, its columns and its depth where these are −1."""
-        guide, nearest, linear, distance = (x[..., ::down, ::across].copy() for x in self[:4])
-        nearest[0] *= sign
-        linear[0] *= sign
+        mirrored = self.mirrored(down, across)
+        return mirrored if sign > 0 else mirrored.negated()
+
+    def negated(self) -> "Inputs":
+        """One scene, with the sign of its depth changed."""
+        signs = np.array([-1, 1, 1, 1], np.float32)[:, None, None]
+        return self._replace(nearest=signs * self.nearest, linear=signs * self.linear)
+
+    def mirrored(self, down: int, across: int) -> "Inputs":
+        """One scene, mirrored along its rows and columns where these are −1. No plane is copied."""
+        guide, nearest, linear, distance = (x[..., ::down, ::across] for x in self[:4])
         moved = np.arange(distance.size, dtype=np.int32).reshape(distance.shape)[::down, ::across]
         lists = self.neighbours.reshape(NEIGHBOURS, len(distance) // BLOCK, -1)[:, ::down, ::across]
         neighbours = moved.ravel()[lists].reshape(NEIGHBOURS, -1)
@@ -33,11 +41,18 @@ class Inputs(NamedTuple):
 
 def prepared(depth: np.ndarray, known: np.ndarray, guide: np.ndarray) -> Inputs:
     """The inputs for a scene whose sides are multiples of `BLOCK`."""
-    values = np.dstack([depth, guide]).astype(np.float32)
+    values = np.dstack([depth, guide]).astype(np.float32, copy=False)
+    linear = _planes(delaunay(values, known))
+    neighbours = _neighbours(known)
     distance, indices = ndimage.distance_transform_edt(~known, return_indices=True)
-    images = values[..., 1:], values[tuple(indices)], delaunay(values, known)
-    planes = (np.ascontiguousarray(np.moveaxis(image, -1, 0)) for image in images)
-    return Inputs(*planes, distance.astype(np.float32), _neighbours(known))
+    nearest = _planes(values[tuple(indices)])
+    return Inputs(
+        _planes(values[..., 1:]), nearest, linear, distance.astype(np.float32), neighbours
+    )
+
+
+def _planes(image: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.moveaxis(image, -1, 0))
 
 
 def _neighbours(known: np.ndarray) -> np.ndarray:

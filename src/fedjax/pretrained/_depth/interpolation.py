@@ -1,7 +1,15 @@
-"""Interpolation that ignores the photograph: two baselines, and the networks' starting point."""
+"""Interpolation that ignores the photograph: the networks' starting point."""
 
 import numpy as np
 from scipy import interpolate, ndimage, spatial
+
+from fedjax.pretrained._tiles import Region, tiles
+
+# Qhull needs about 1 kB for each sample. More than this many are triangulated in tiles.
+MOST_CORNERS = 1_000_000
+LONGEST, HALO = 768, 64
+# A tile also gets about this many samples from all over the scene, which span the widest holes.
+FAR_CORNERS = 20_000
 
 
 def nearest(values: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -15,10 +23,28 @@ def delaunay(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     result = nearest(values, known)
     # Samples that others surround are corners of no triangle that holds an unknown pixel.
     corners = known & ~ndimage.binary_erosion(known, np.ones((3, 3), bool))
-    try:
-        linear = interpolate.LinearNDInterpolator(np.argwhere(corners), values[corners])
-    except spatial.QhullError:  # The samples lie on one line.
+    points = np.argwhere(corners)
+    parts = tiles(known.shape, LONGEST, HALO)
+    if len(points) <= MOST_CORNERS:
+        _interpolate(result, known, points, [tile.core for tile in parts])
         return result
-    inside = linear(np.argwhere(~known))
-    result[~known] = np.where(np.isnan(inside), result[~known], inside)
+    for window, core in parts:
+        is_chosen = np.zeros_like(corners)
+        is_chosen[*points[:: len(points) // FAR_CORNERS].T] = True
+        is_chosen[window] = corners[window]
+        _interpolate(result, known, np.argwhere(is_chosen), [core])
     return result
+
+
+def _interpolate(
+    result: np.ndarray, known: np.ndarray, points: np.ndarray, regions: list[Region]
+) -> None:
+    """Overwrite the unknown pixels of `regions` that lie in a triangle of the known `points`."""
+    try:
+        linear = interpolate.LinearNDInterpolator(points, result[*points.T])
+    except spatial.QhullError:  # The samples lie on one line.
+        return
+    for region in regions:
+        part, unknown = result[region], ~known[region]
+        inside = linear(np.argwhere(unknown) + np.array([[axis.start for axis in region]]))
+        part[unknown] = np.where(np.isnan(inside), part[unknown], inside)

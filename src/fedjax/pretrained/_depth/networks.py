@@ -1,5 +1,7 @@
 """One round of completion, with and without diffusion. Each round improves the last estimate."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from flax import nnx
@@ -7,7 +9,7 @@ from jaxtyping import Array
 
 from fedjax._models.fields import LinkWeights
 from fedjax.nnx import Inpaint
-from fedjax.pretrained._depth.attention import Neighbourhood, Plane
+from fedjax.pretrained._depth.attention import Neighbourhood, Pairs, Plane
 from fedjax.pretrained._depth.inputs import Inputs
 from fedjax.pretrained._depth.unet import UNet
 
@@ -15,6 +17,8 @@ OFFSETS = (1, 0), (0, 1)
 FEATURES, EMBEDDING, CONTROLS, CHANGES = 20, 3, 8, 4
 # The U-Net's outputs: a pixel's embedding, the controls of `_proposal`, and a factor per change.
 PROPOSAL_OUTPUTS = EMBEDDING + CONTROLS + CHANGES
+# The outputs that a pixel reads at its samples too: the embedding, and the control `merit`.
+SHARED_OUTPUTS = *range(EMBEDDING), EMBEDDING + 3
 WEAKEST, TOLERANCE = 1e-4, 1e-4
 
 
@@ -29,11 +33,26 @@ class Direct(nnx.Module):
     def __call__(self, inputs: Inputs, estimate: Plane) -> Plane:
         """A better estimate. The first round starts from Delaunay interpolation."""
         near = Neighbourhood(inputs)
-        features, changes = _evidence(inputs, near, estimate)
-        outputs = list(self.unet(features))
-        known, samples = inputs.distance == 0, inputs.nearest[:, 0]
-        proposal = jnp.where(known, samples, _proposal(near, estimate, changes, outputs))
-        return jnp.where(known, samples, self.finish(inputs, proposal, outputs))
+        outputs = self.predict(inputs, near, estimate)
+        shared = [near.at_samples(outputs[index]) for index in SHARED_OUTPUTS]
+        proposal = self.propose(inputs, near, estimate, outputs, shared)
+        return _with_samples(inputs, self.finish(inputs, proposal, outputs))
+
+    def predict(self, inputs: Inputs, near: Neighbourhood, estimate: Plane) -> list[Plane]:
+        """The U-Net's outputs."""
+        return list(self.unet(_features(inputs, near, estimate)))
+
+    def propose(
+        self,
+        inputs: Inputs,
+        near: Neighbourhood,
+        estimate: Plane,
+        outputs: list[Plane],
+        shared: Sequence[Pairs],
+    ) -> Plane:
+        """The depth that `outputs` propose. `shared` holds the `SHARED_OUTPUTS` at the samples."""
+        changes = _changes(inputs, estimate)
+        return _with_samples(inputs, _proposal(near, estimate, changes, outputs, shared))
 
     def finish(self, inputs: Inputs, proposal: Plane, outputs: list[Plane]) -> Plane:
         return proposal
@@ -50,7 +69,10 @@ class Diffusive(Direct):
         self.inpaint = Inpaint(1, diffusivity=1.0, tolerance=TOLERANCE, rngs=rngs)
 
     def finish(self, inputs: Inputs, proposal: Plane, outputs: list[Plane]) -> Plane:
-        """Solve div(g ∇v) = fidelity · (v − proposal). Every pixel pulls, and none is fixed.
+        return self.solve(proposal, *self.coefficients(inputs, outputs))
+
+    def coefficients(self, inputs: Inputs, outputs: list[Plane]) -> tuple[Array, Plane]:
+        """The link weights g and the fidelity, for `solve`.
 
         The constants only set where training starts: links that are open but at edges in colour,
         strong samples, and weak proposals, the weaker the farther they are from a sample.
@@ -64,7 +86,10 @@ class Diffusive(Direct):
         trust = jnp.where(
             inputs.distance == 0, 2 * of_sample, 3 * of_proposal - 6 - jnp.log1p(inputs.distance)
         )
-        fidelity = WEAKEST + 8 * jax.nn.sigmoid(trust)
+        return links, WEAKEST + 8 * jax.nn.sigmoid(trust)
+
+    def solve(self, proposal: Plane, links: Array, fidelity: Plane) -> Plane:
+        """Solve div(g ∇v) = fidelity · (v − proposal). Every pixel pulls, and none is fixed."""
         return self.inpaint(
             proposal[..., None],
             jnp.ones(proposal.shape, bool),
@@ -73,17 +98,26 @@ class Diffusive(Direct):
         )[..., 0]
 
 
-def _evidence(inputs: Inputs, near: Neighbourhood, estimate: Plane) -> tuple[Array, list[Plane]]:
-    """The U-Net's features, and the changes to the estimate that it may choose from."""
-    gaps = near.depth - near.at_pixels(estimate)
-    logits = -3 * near.space_gap - 3 * near.colour_gap
-    bilateral, spread, mismatch = near.means(logits, gaps, jnp.abs(gaps), near.colour_gap)
-    changes = [
+def _with_samples(inputs: Inputs, depth: Plane) -> Plane:
+    return jnp.where(inputs.distance == 0, inputs.nearest[:, 0], depth)
+
+
+def _changes(inputs: Inputs, estimate: Plane) -> list[Plane]:
+    """The changes to the estimate that the U-Net may choose from."""
+    return [
         inputs.nearest[:, 0] - estimate,
         inputs.linear[:, 0] - estimate,
         _dilated(estimate) - estimate,
         -_dilated(-estimate) - estimate,
     ]
+
+
+def _features(inputs: Inputs, near: Neighbourhood, estimate: Plane) -> Array:
+    """What the U-Net reads."""
+    gaps = near.depth - near.at_pixels(estimate)
+    logits = -3 * near.space_gap - 3 * near.colour_gap
+    bilateral, spread, mismatch = near.means(logits, gaps, jnp.abs(gaps), near.colour_gap)
+    changes = _changes(inputs, estimate)
     slopes = [4 * (_shifted(estimate, offset) - estimate) for offset in OFFSETS]
     bend = 4 * (
         sum(_shifted(estimate, o) for o in ((1, 0), (0, 1), (-1, 0), (0, -1))) - 4 * estimate
@@ -100,23 +134,28 @@ def _evidence(inputs: Inputs, near: Neighbourhood, estimate: Plane) -> tuple[Arr
         jnp.log1p(inputs.distance) - 1.5,
         3.0 * (inputs.distance == 0),
     ]
-    return jnp.stack(features), changes
+    return jnp.stack(features)
 
 
 def _proposal(
-    near: Neighbourhood, estimate: Plane, changes: list[Plane], outputs: list[Plane]
+    near: Neighbourhood,
+    estimate: Plane,
+    changes: list[Plane],
+    outputs: list[Plane],
+    shared: Sequence[Pairs],
 ) -> Plane:
     """The estimate, moved towards a plane through the samples that seem to share its surface."""
     embedding, controls = outputs[:EMBEDDING], outputs[EMBEDDING : EMBEDDING + CONTROLS]
-    space, colour, depth, merit, damping, of_slope, of_samples, shift = controls
+    space, colour, depth, _, damping, of_slope, of_samples, shift = controls
+    *embedding_of_samples, merit = shared
     factors = outputs[EMBEDDING + CONTROLS : PROPOSAL_OUTPUTS]
     gaps = near.depth - near.at_pixels(estimate)
     logits = (
-        near.at_samples(merit)
+        merit
         - near.at_pixels(3 + 2 * space) * near.space_gap
         - near.at_pixels(2.5 + 2 * colour) * near.colour_gap
         - near.at_pixels(2 * depth) * _compressed(10 * jnp.abs(gaps))
-        - near.squared_gap(embedding)
+        - near.squared_gap(embedding, embedding_of_samples)
     )
     mean, slope = near.regression(logits, gaps, 0.05 * jnp.exp(jnp.clip(2 * damping, -4, 6)))
     to_samples = jax.nn.sigmoid(1 + 2 * of_samples) * (mean + (0.5 + of_slope) * slope)

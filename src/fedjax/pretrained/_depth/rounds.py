@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import logging
 
 import jax
 import numpy as np
@@ -10,12 +11,18 @@ from numpy.typing import ArrayLike
 
 from fedjax.pretrained._depth.inputs import Inputs, prepared
 from fedjax.pretrained._depth.networks import Diffusive, Direct
+from fedjax.pretrained._depth.tiled_round import round_in_tiles
 from fedjax.pretrained._depth.unet import MULTIPLE
 from fedjax.pretrained._weights import trained
 
 ROUNDS = 2
 # A view of a scene: the step along its rows, that along its columns, and the sign of its depth.
 VIEWS = (1, 1, 1), (-1, -1, -1), (1, -1, 1), (-1, 1, -1)
+# A round takes about 700 bytes for each pixel if it runs in one piece, so larger scenes are tiled.
+MOST_AT_ONCE = 2_000_000
+MOST_PIXELS = 25_000_000
+
+_LOG = logging.getLogger("fedjax.pretrained")
 
 
 def complete(
@@ -62,6 +69,11 @@ def complete(
 def _check(depth: np.ndarray, known: np.ndarray, guide: np.ndarray) -> None:
     if depth.ndim != 2:
         raise ValueError(f"depth must have shape (height, width), got {depth.shape}.")
+    if depth.size > MOST_PIXELS:
+        raise ValueError(
+            f"The depth map has {depth.size / 1e6:.1f} megapixels, and the limit is "
+            f"{MOST_PIXELS / 1e6:g}. Scale the scene down, or complete it in parts."
+        )
     if depth.dtype.kind not in "iuf":
         raise TypeError(f"depth must hold real numbers, got {depth.dtype}.")
     if known.dtype != bool:
@@ -91,18 +103,24 @@ def _estimate(
     views: int,
 ) -> np.ndarray:
     height, width = depth.shape
-    depth, known, guide = map(_mirrored, (depth, known, guide))
-    inputs = prepared(depth, known, guide)
+    _LOG.info("Triangulating %s samples", f"{known.sum():,}")
+    inputs = prepared(*map(_mirrored, (depth, known, guide.astype(np.float32, copy=False))))
     graph, parameters = nnx.split(network)
     # Successive rounds take different views, so that their errors differ.
-    turns = itertools.cycle([(view, inputs.viewed(*view)) for view in VIEWS])
+    turns = enumerate(itertools.cycle(VIEWS), 1)
     estimate = inputs.linear[0]
     for _ in range(rounds):
-        results = []
-        for (down, across, sign), seen in itertools.islice(turns, views):
-            result = _round(graph, parameters, seen, sign * estimate[::down, ::across])
-            results.append(sign * np.asarray(result)[::down, ::across])
-        estimate = np.mean(results, 0)
+        total = np.zeros_like(estimate)
+        for number, (down, across, sign) in itertools.islice(turns, views):
+            label = f"Pass {number} of {rounds * views}"
+            _LOG.info(label)
+            start = sign * estimate[::down, ::across]
+            if estimate.size <= MOST_AT_ONCE:
+                result = _round(graph, parameters, inputs.viewed(down, across, sign), start)
+            else:
+                result = round_in_tiles(network, inputs.mirrored(down, across), sign, start, label)
+            total += sign * np.asarray(result)[::down, ::across]
+        estimate = total / views
     return estimate[:height, :width]
 
 

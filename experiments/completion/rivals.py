@@ -1,0 +1,20 @@
+"""The depth model and its rival, a U-Net without diffusion, with their trained weights."""
+
+import functools
+from pathlib import Path
+
+from flax import nnx
+from weights_file import load_weights
+
+from fedjax.pretrained._depth.networks import Diffusive, Direct
+
+NETWORKS = {"diffusion": Diffusive, "unet": Direct}
+WEIGHTS = Path(__file__).parent / "weights"
+
+
+@functools.cache
+def load_trained(name: str = "diffusion", folder: Path = WEIGHTS) -> Direct:
+    """One of `NETWORKS`, with its weights from `folder`."""
+    network = NETWORKS[name](nnx.Rngs(0))
+    load_weights(network, folder / f"{name}.npz")
+    return network
