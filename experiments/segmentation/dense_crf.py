@@ -12,10 +12,10 @@ IS_INSTALLED = importlib.util.find_spec("pydensecrf") is not None
 class DenseCrf(NamedTuple):
     """The settings. The defaults were the best on the validation frames."""
 
-    weight: float = 4  # Of the kernel that joins near pixels of like colour.
-    reach: float = 30  # Its width in pixels,
-    colour: float = 5  # and in 8-bit colour values.
-    smoothness: float = 1  # The weight of the kernel that joins near pixels of any colour.
+    weight: float = 8  # Of the kernel that joins near pixels of like colour.
+    reach: float = 10  # Its width in pixels,
+    colour: float = 3  # and in 8-bit colour values.
+    smoothness: float = 0  # The weight of the kernel that joins near pixels of any colour.
     iterations: int = 5
 
     def __call__(
