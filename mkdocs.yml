@@ -32,6 +32,7 @@ nav:
       - performance.md
       - denoising.md
       - completion.md
+      - segmentation.md
       - scratch-assay.md
       - architecture.md
   - api.md

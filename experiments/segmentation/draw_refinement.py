@@ -25,10 +25,10 @@ def main() -> None:
     parser.add_argument("picture", type=Path, help="the file to write")
     options = parser.parse_args()
 
-    image = color.gray2rgb(data.camera())
+    image = color.gray2rgb(data.camera()[::2, ::2])  # Nearer to the size of people in a street.
     (features,) = patch_features(image[None], PUBLISHED)
     logits = restored(new_probe(features.shape[-1]), COMMITTED / "probe.npz")(features)
-    figure, row = plt.subplots(1, 3, figsize=(11, 4.3), layout="constrained")
+    figure, row = plt.subplots(1, 3, figsize=(11, 4.6), layout="constrained")
     seen = set()
     for axes, (name, title) in zip(row, TITLES.items(), strict=True):
         refiner = restored(REFINERS[name](nnx.Rngs(0)), COMMITTED / f"{name}-0.npz")
@@ -38,7 +38,7 @@ def main() -> None:
         axes.set_title(title)
         axes.set_axis_off()
     keys = [Patch(color=PALETTE[label], label=NAMES[label]) for label in sorted(seen)]
-    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
+    figure.legend(handles=keys, loc="outside lower center", ncols=6, frameon=False)
     figure.savefig(options.picture, dpi=100)
 
 

@@ -17,7 +17,7 @@ def new_probe(features: int) -> nnx.Linear:
 def fit_probe(
     features: Float[np.ndarray, "frames rows columns d"],
     labels: UInt8[np.ndarray, "frames height width"],
-    updates: int = 1500,
+    updates: int,
     decay: float = 1e-3,
 ) -> nnx.Linear:
     """Logistic regression on each class's share of each patch, with a penalty of `decay` · |W|²."""

@@ -26,17 +26,18 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=REFINERS, default=list(REFINERS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--updates", type=int, help="of each refiner, in place of its own number")
+    parser.add_argument("--probe-updates", type=int, default=1500)
     parser.add_argument("--backbone", default=PUBLISHED, help="a name on Hugging Face, or a folder")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the backbone's features")
     options = parser.parse_args()
-    if options.updates is not None and options.updates < 1:
-        parser.error("--updates must be at least 1.")
+    if options.probe_updates < 1 or (options.updates is not None and options.updates < 1):
+        parser.error("--updates and --probe-updates must be at least 1.")
 
     training, validation = (read_frames(options.folder, split) for split in ("train", "val"))
     features = patch_features(training.images, options.backbone, options.cache)
     # The refiners that are in the folder already were trained for the probe that is there.
     if not (path := options.output / "probe.npz").is_file():
-        save(fit_probe(features, training.labels), path)
+        save(fit_probe(features, training.labels, options.probe_updates), path)
     probe = restored(new_probe(features.shape[-1]), path)
     examples = examples_of(probe(features), training)
     logits = probe(patch_features(validation.images, options.backbone, options.cache))
