@@ -49,8 +49,8 @@ class Pamr(nnx.Module):
 class GuidedDiffusion(nnx.Module):
     """The layer alone. Each class has its own time and contrast, and all follow the image.
 
-    The skip connection lets a class keep some of its unsmoothed logit. Without it, diffusion wipes
-    out thin things whose outline is faint.
+    The skip connection lets a class keep some of its unsmoothed logit, and so the thin things
+    whose outline is too faint to stop the diffusion.
     """
 
     def __init__(self, max_time: float = MAX_TIME, cycles: int = CYCLES) -> None:
