@@ -4,7 +4,7 @@ import runpy
 import jax
 import numpy as np
 import pytest
-from helpers import ROOT, run_python
+from helpers import ROOT
 from PIL import Image
 from safetensors.numpy import save_file
 
@@ -63,15 +63,19 @@ def write_frames(folder, split, count):
             Image.fromarray(array).save(folder / name / f"{index}.png")
 
 
-def test_a_trained_layer_beats_bilinear_enlargement(tmp_path):
+def test_a_trained_layer_beats_bilinear_enlargement(experiment, tmp_path, monkeypatch):
+    def run(program, *arguments):
+        monkeypatch.setattr("sys.argv", [program, *map(str, arguments)])
+        experiment(program)["main"]()
+
     write_backbone(tmp_path / "backbone")
     for split, count in {"train": 8, "val": 1, "test": 4}.items():
         write_frames(tmp_path, split, count)
     common = tmp_path, "--backbone", tmp_path / "backbone", "--cache", tmp_path / "cache"
     weights, scores = tmp_path / "weights", tmp_path / "scores.json"
     short = "--methods", "bilinear", "diffusion", "--seeds", 0, "--updates", 30
-    run_python(FOLDER / "train.py", *common, "--output", weights, "--probe-updates", 150, *short)
-    run_python(FOLDER / "evaluate.py", *common, "--weights", weights, "--json", scores)
+    run("train", *common, "--output", weights, "--probe-updates", 150, *short)
+    run("evaluate", *common, "--weights", weights, "--json", scores)
     scores = json.loads(scores.read_text())
     assert 50 < scores["bilinear"] < scores["diffusion"] - 3 < 97
 
