@@ -31,7 +31,9 @@ def module_getattr(experiment: str, shared: dict[str, Any]) -> Callable[[str], A
             raise ImportError(f"{cause} Only the latter has {name}. {_REMEDY}")
         if name not in shared:
             raise AttributeError(f"module 'model' has no attribute {name!r}")
-        if any(Path(entry).resolve() == folder for entry in sys.path):
+        # A caller who has taken this module out of `sys.modules` keeps the two apart already.
+        holds_the_name = getattr(sys.modules.get("model"), "__getattr__", None) is lookup
+        if holds_the_name and any(Path(entry).resolve() == folder for entry in sys.path):
             warnings.warn(f"{cause} Both have {name}. {_REMEDY}", stacklevel=2)
         return shared[name]
 

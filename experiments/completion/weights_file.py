@@ -12,7 +12,7 @@ FORMAT = 1
 
 def save_weights(network: nnx.Module, path: Path) -> None:
     arrays = {name: np.asarray(value[...]) for name, value in _parameters(network).items()}
-    np.savez(path, allow_pickle=False, format=FORMAT, **arrays)
+    np.savez(path, format=FORMAT, **arrays)
 
 
 def load_weights(network: nnx.Module, path: Path) -> None:

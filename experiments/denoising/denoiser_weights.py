@@ -17,7 +17,7 @@ WEIGHTS = Path(__file__).parent / "weights"
 def save_weights(model: nnx.Module, path: Path) -> None:
     flat = nnx.to_flat_state(nnx.state(model, nnx.Param))
     arrays = {"/".join(map(str, key)): np.asarray(value[...]) for key, value in flat}
-    np.savez(path, allow_pickle=False, **arrays)
+    np.savez(path, **arrays)
 
 
 def load_weights(model: Module, path: Path) -> Module:

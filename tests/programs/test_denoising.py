@@ -1,6 +1,7 @@
 import denoise
 import evaluate
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import tifffile
@@ -12,7 +13,11 @@ from model import WEIGHTS, Denoiser, load_trained, load_weights
 from PIL import Image
 from skimage import data
 
+from fedjax import pretrained
+from fedjax.pretrained import _denoise
+
 CLEAN = np.float32(data.camera()[100:197, 200:299] / 255)
+NOISY = with_noise(CLEAN, NOISE, np.random.default_rng(0))
 
 
 @pytest.fixture
@@ -27,18 +32,71 @@ def folder(tmp_path):
 def test_the_trained_model_is_small_and_needs_no_telling(optimised):
     model = load_trained()
     assert sum(leaf.size for leaf in jax.tree.leaves(nnx.state(model))) <= 60_000
-    assert (WEIGHTS / "diffusion.npz").stat().st_size < 300_000
-    run = jax.jit(lambda x: model(x))
+    packaged = ROOT / "src/fedjax/pretrained/weights/denoiser.npz"
+    assert packaged.read_bytes() == (WEIGHTS / "diffusion.npz").read_bytes()
+    run = pretrained.denoise
     for noise, least in (5, 37), (25, 28.5), (55, 24):
-        assert mean_psnr(run, [CLEAN], noise / 255) > least
-    noisy = with_noise(CLEAN, NOISE, np.random.default_rng(0))[None, :, :, None]
+        assert mean_psnr(lambda x: run(x[0, ..., 0])[None, ..., None], [CLEAN], noise / 255) > least
     for scale, offset in (4095, 0), (1e-9, 0), (100, -1000):
-        assert_close((run(scale * noisy + offset) - offset) / scale, run(noisy), 1e-3)
+        assert_close((run(scale * NOISY + offset) - offset) / scale, run(NOISY), 1e-3)
+
+
+def test_each_channel_is_denoised_with_its_own_noise_in_tiles(monkeypatch, optimised):
+    monkeypatch.setattr(_denoise, "LONGEST", 80)
+    monkeypatch.setattr(_denoise, "HALO", 24)
+    image = np.dstack([NOISY, 2 * NOISY, NOISY, NOISY])
+    result = jax.jit(pretrained.denoise)(image, np.array([1, 2, 0, -1]) * NOISE)
+    whole = pretrained.denoise(NOISY)
+    assert np.std(result[..., 0] - whole) < 0.005 < 0.1 * np.std(NOISY - whole)
+    assert_close(result[..., 1], 2 * result[..., 0], 1e-4)
+    np.testing.assert_array_equal(result[..., 2], image[..., 2])
+    assert np.isnan(result[..., 3]).all()
+
+
+def test_it_serves_as_a_prior_under_jit_vmap_and_grad():
+    rng = np.random.default_rng(0)
+    image, weights, direction = NOISY[:11, :14], *np.float32(rng.normal(size=(2, 11, 14)))
+
+    def loss(x, noise):
+        return jnp.vdot(weights, pretrained.denoise(x, noise))
+
+    step = 1e-3
+    images = np.stack([image, image + step * direction, image - step * direction, 0 * image])
+    run = jax.jit(jax.vmap(jax.value_and_grad(loss)))
+    values, gradients = run(images, np.array([NOISE, NOISE, NOISE, 0]))
+    difference = float(values[1] - values[2]) / (2 * step)
+    assert np.vdot(gradients[0], direction) == pytest.approx(difference, rel=0.01)
+    np.testing.assert_array_equal(gradients[3], weights)
+
+
+def test_a_tiny_image_keeps_its_shape_and_type():
+    result = pretrained.denoise(np.float16([[[0.25], [0.5]]]), 0.1)
+    assert (result.shape, result.dtype) == ((1, 2, 1), np.float16)
+    assert np.isfinite(result).all()
+
+
+def test_bad_input_gets_a_clear_error():
+    for arguments, message in [
+        ((np.uint8(255 * CLEAN),), "image / 255"),
+        ((NOISY[0],), "must have shape"),
+        ((NOISY[None],), "use jax.vmap"),
+        ((NOISY[:0],), "must have shape"),
+        ((np.where(CLEAN > 0.5, np.nan, NOISY),), "holds NaN"),
+        ((NOISY, -0.1), "not negative"),
+        ((NOISY, np.inf), "finite"),
+        ((NOISY, "auto"), "real number"),
+        ((NOISY, [0.1, 0.1]), "one for each channel"),
+        ((NOISY, 25), "divide it by 255"),
+    ]:
+        with pytest.raises((TypeError, ValueError, UserWarning), match=message):
+            pretrained.denoise(*arguments)
 
 
 def test_weights_of_format_one_give_their_stored_result():
     saved = ROOT / "tests/programs/saved"
     model = load_weights(Denoiser(nnx.Rngs(0)), saved / "denoiser-format-1.npz")
+    start = WEIGHTS / "diffusion-format-1.npz"  # Retraining starts from these.
+    assert start.read_bytes() == (saved / "denoiser-format-1.npz").read_bytes()
     with np.load(saved / "denoiser-format-1-result.npz") as record:
         assert_close(jax.jit(lambda x: model(x))(record["x"]), record["y"], 1e-5)
 

@@ -1,5 +1,6 @@
 import graphlib
 import re
+import sys
 
 from helpers import ROOT, run_python
 
@@ -34,6 +35,22 @@ def test_imports_point_downwards_and_at_public_jax():
             text = path.read_text("utf-8")
             assert set(re.findall(r"^from fedjax\.(\w+)", text, re.MULTILINE)) <= allowed, path
             assert not re.search(r"(import|from) (flax|jax\._src)", text), path
+
+
+def test_the_trained_models_sit_on_top_and_need_only_what_the_library_installs():
+    installed = {"fedjax", "flax", "jax", "jaxtyping", "numpy", "scipy"}  # JAX requires SciPy.
+    for path in (ROOT / "src/fedjax").rglob("*.py"):
+        names = re.findall(
+            r"^\s*(?:from|import) ([\w.]+)(?: import | as |$)",
+            path.read_text("utf-8"),
+            re.MULTILINE,
+        )
+        if "pretrained" in path.relative_to(ROOT).parts:
+            assert {name.split(".")[0] for name in names} <= installed | sys.stdlib_module_names, (
+                path
+            )
+        else:
+            assert not any(name.startswith("fedjax.pretrained") for name in names), path
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -3,7 +3,7 @@
 import itertools
 from typing import NamedTuple
 
-Region = tuple[slice, ...]
+Region = tuple[slice, slice]
 
 
 class Tile(NamedTuple):
@@ -14,10 +14,11 @@ class Tile(NamedTuple):
 
     @property
     def core_in_window(self) -> Region:
-        return tuple(
+        rows, columns = (
             slice(core.start - window.start, core.stop - window.start)
             for window, core in zip(self.window, self.core, strict=True)
         )
+        return rows, columns
 
 
 def tiles(shape: tuple[int, ...], longest: int, halo: int, multiple: int = 1) -> list[Tile]:
@@ -27,8 +28,8 @@ def tiles(shape: tuple[int, ...], longest: int, halo: int, multiple: int = 1) ->
     window reaches at least `halo` pixels beyond its core, or else to the image's border. If all
     the given lengths are multiples of `multiple`, so are the corners of every window.
     """
-    axes = [_spans(size, longest, halo, multiple) for size in shape]
-    return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*axes)]
+    down, across = (_spans(size, longest, halo, multiple) for size in shape)
+    return [Tile((y[0], x[0]), (y[1], x[1])) for y in down for x in across]
 
 
 def _spans(size: int, longest: int, halo: int, multiple: int) -> list[tuple[slice, slice]]:

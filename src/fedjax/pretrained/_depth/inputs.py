@@ -1,6 +1,6 @@
 """What the networks are given: the photograph, the samples, and plain interpolations of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage, spatial
@@ -12,13 +12,16 @@ BLOCK, NEIGHBOURS = 4, 12
 
 
 class Inputs(NamedTuple):
-    """One scene, or with a leading axis a batch. The depth has a deviation of about 1."""
+    """One scene, or with a leading axis a batch. The depth has a deviation of about 1.
 
-    guide: np.ndarray  # (3, height, width)
-    nearest: np.ndarray  # (4, height, width): the nearest sample's depth and colour
-    linear: np.ndarray  # (4, height, width): the same by Delaunay interpolation
-    distance: np.ndarray  # (height, width): to the nearest sample
-    neighbours: np.ndarray  # (NEIGHBOURS, blocks): flat indices of samples
+    The fields are NumPy arrays while they are prepared, and JAX arrays inside a network.
+    """
+
+    guide: Any  # (3, height, width)
+    nearest: Any  # (4, height, width): the nearest sample's depth and colour
+    linear: Any  # (4, height, width): the same by Delaunay interpolation
+    distance: Any  # (height, width): to the nearest sample
+    neighbours: Any  # (NEIGHBOURS, blocks): flat indices of samples
 
     def viewed(self, down: int, across: int, sign: int) -> "Inputs":
         """One scene, mirrored along its rows, its columns and its depth where these are −1."""

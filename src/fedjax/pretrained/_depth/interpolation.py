@@ -1,11 +1,13 @@
 """Interpolation that ignores the photograph: the networks' starting point."""
 
+import functools
+
 import numpy as np
 from scipy import interpolate, ndimage, spatial
 
 from fedjax.pretrained._tiles import Region, tiles
 
-# Qhull needs about 1 kB for each sample. More than this many are triangulated in tiles.
+# To bound Qhull's memory, more samples than this are triangulated in tiles.
 MOST_CORNERS = 1_000_000
 LONGEST, HALO = 768, 64
 # A tile also gets about this many samples from all over the scene, which span the widest holes.
@@ -36,12 +38,26 @@ def delaunay(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     return result
 
 
+class _Triangulation(spatial.Delaunay):
+    """SciPy inverts each triangle's matrix in LAPACK, whose threads crawl on a busy machine."""
+
+    @functools.cached_property
+    def transform(self) -> np.ndarray:
+        """As in SciPy: T⁻¹ above r, where T c = x − r gives the barycentric coordinates c of x."""
+        first, second, last = np.moveaxis(self.points[self.simplices], 1, 0)
+        (a, c), (b, d) = (first - last).T, (second - last).T
+        determinant = a * d - b * c  # It is exact, since the corners are whole numbers.
+        determinant[determinant == 0] = np.nan  # So SciPy skips a triangle without area.
+        inverse = np.stack([d, -b, -c, a], 1) / determinant[:, None]
+        return np.ascontiguousarray(np.hstack([inverse, last]).reshape(-1, 3, 2))
+
+
 def _interpolate(
     result: np.ndarray, known: np.ndarray, points: np.ndarray, regions: list[Region]
 ) -> None:
     """Overwrite the unknown pixels of `regions` that lie in a triangle of the known `points`."""
     try:
-        linear = interpolate.LinearNDInterpolator(points, result[*points.T])
+        linear = interpolate.LinearNDInterpolator(_Triangulation(points), result[*points.T])
     except spatial.QhullError:  # The samples lie on one line.
         return
     for region in regions:

@@ -174,7 +174,7 @@ def _shifted(x: Array, offset: tuple[int, int]) -> Array:
         if step:
             kept = (1, None) if step > 0 else (0, -1)
             border = (-1, None) if step > 0 else (0, 1)
-            parts = [jax.lax.slice_in_dim(x, *part, axis=axis) for part in (kept, border)]
+            parts = [jax.lax.slice_in_dim(x, a, b, axis=axis) for a, b in (kept, border)]
             x = jnp.concatenate(parts[::step], axis)
     return x
 

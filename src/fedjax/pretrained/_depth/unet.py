@@ -62,7 +62,8 @@ def _unfolded(x: Array) -> Array:
 
 
 def _halved(x: Array) -> Array:
-    return sum(jnp.split(_folded(x), 4, -1)) / 4
+    a, b, c, d = jnp.split(_folded(x), 4, -1)
+    return (a + b + c + d) / 4
 
 
 def _doubled(x: Array) -> Array:
