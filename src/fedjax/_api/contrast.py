@@ -19,18 +19,25 @@ def estimate_contrast(
     boundary: Boundary = "reflect",
     valid: ArrayLike | None = None,
 ) -> Array:
-    """A contrast λ for the models: a percentile of the non-zero |∇u_σ|, as in KAZE.
+    """Estimate a suitable `contrast` for a model such as `PeronaMalik` from an image.
 
-    It scales with the data, and is differentiable. A blank image gives 1.
+    As in the KAZE feature detector, the estimate is a percentile of the non-zero gradient
+    magnitudes of the slightly blurred image. It scales with the data, and is differentiable. A
+    blank image gives 1.
 
     Args:
-        u: One signal, image or volume. Channels sum their squared gradients.
-        percentile: The share of sloping pixels, from 0 to 100, that will not count as edges.
-        presmooth: σ, a static number. Give the model the same.
-        spacing: As for `diffuse`.
-        channel_axis: As for `diffuse`.
-        boundary: As for `diffuse`.
-        valid: As for `diffuse`.
+        u: One signal, image or volume. If it has channels, their squared gradients are added up.
+        percentile: Of the pixels with a non-zero gradient, the percentage that should not count as
+            edges, from 0 to 100.
+        presmooth: The width of the Gaussian blur that is applied first, as a Python number. Give
+            your model the same `presmooth`.
+        spacing: The distance between neighbouring pixels. Give one number, or one for each spatial
+            axis.
+        channel_axis: The axis that holds channels, such as colours, if there is one. All other axes
+            are spatial.
+        boundary: The kind of border, such as `"reflect"` or `"periodic"`, which affects the
+            gradients at the edge of the image. Give the same as to `diffuse`.
+        valid: A boolean mask of the pixels to use. The others are ignored, and may hold NaN.
 
     Examples:
         >>> fedjax.estimate_contrast(3 * np.arange(100)).round(2)

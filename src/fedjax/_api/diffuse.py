@@ -45,47 +45,68 @@ def diffuse(
     min_mass: float | None = None,
     derivative: Derivative = "reversed",
 ) -> Array:
-    """Solve u' = div(g ∇u) / mass + source − fidelity · (u − target) up to `time`.
+    """Smooth a signal, an image or a volume by diffusing it for `time`.
 
-    Arrays other than `u` have its shape, or its shape without the channels. A traced value
-    beyond its bound gives NaN, and a message under `checkify`.
+    This solves u' = div(g ∇u) / mass + source − fidelity · (u − target). With the defaults it is a
+    Gaussian blur, and with a model such as `PeronaMalik` as g it keeps edges.
+
+    Every other array has the shape of `u`, or that shape without the channels. If a traced value
+    breaks its bound, the result is NaN, and `checkify` gives the reason.
 
     Args:
-        u: One signal, image or volume; batch with `jax.vmap`. The mask of a NumPy masked
-            array acts as `valid`.
-        time: The diffusion time: a number, or one for each channel.
-        sigma: In place of `time`, the width of the Gaussian that linear diffusion would apply,
-            in the units of `spacing`: time = sigma² / 2.
-        diffusivity: g. `None` for 1, a number, an array, a model such as `PeronaMalik` or
-            `Tensor`, or a function from the image to one of these.
-        tolerance: The goal for ‖error‖₂ / ‖u‖₂, down to 1e-5 in float32 and 1e-12 in float64.
-            If the diffusivity does not read `u`, it is guaranteed, and takes the place of
-            `cycles`, `kernel` and `method`. If it does, this needs `method="rkl2"` and a call
-            outside `jit`, which doubles the cycles until an estimate of the error meets it.
-        cycles: The number of cycles. The error falls as 1 / cycles, or as its square with
-            `"rkl2"`, and the cost grows as √cycles.
-        kernel: The filter that each cycle factorises; see `step_sizes`.
-        method: `"fed"` refreshes the model in every cycle, and `"fsi"` in every step. So does
-            `"rkl2"`, which is of second order, and whose cycles grow in length.
-        spacing: The distance between pixels: a number, or one for each spatial axis.
-        channel_axis: The one axis that is not spatial, if any.
-        boundary: One kind, or one for each spatial axis. `"reflect"` lets nothing cross the
-            border, `"periodic"` wraps around, and `"zero"` links it to pixels of value 0.
-        mass: Positive: each cell's area or heat capacity. Diffusion then keeps Σ mass · u.
-        guide: An image that the model reads in place of `u`. It may have other channels: on
-            `channel_axis`, or on an extra last axis if `u` has none.
-        fixed: Boolean. These pixels keep their values, and feed their neighbours.
-        valid: Boolean. The other pixels are outside the domain: they may hold NaN, affect
+        u: One signal, image or volume. For a batch, use `jax.vmap`. If it is a NumPy masked array,
+            its masked pixels are not `valid`.
+        time: How long to diffuse. Give one number, or one for each channel. The smoothing reaches
+            about √(2 · time) units of `spacing`.
+        sigma: The width of the Gaussian blur that linear diffusion would apply, in the units of
+            `spacing`. Give it instead of `time`, which is then sigma² / 2.
+        diffusivity: The diffusivity g, which says how freely values flow. It is `None` for 1
+            everywhere, a number, an array, a model such as `PeronaMalik` or `Tensor`, or a function
+            from the image to one of these.
+        tolerance: The error to allow, as ‖error‖₂ / ‖u‖₂. It may be as small as 1e-5 in float32,
+            and 1e-12 in float64. If the diffusivity does not depend on `u`, the bound is
+            guaranteed, and `cycles`, `kernel` and `method` are ignored. If it does, the error is
+            only estimated, by doubling the cycles until the results agree. That needs
+            `method="rkl2"`, and cannot run under `jit` or `vmap`.
+        cycles: The number of cycles, or runs of steps, into which the time is divided. At best the
+            error falls as 1 / cycles, or as its square with `method="rkl2"`. The cost grows as
+            √cycles.
+        kernel: The filter from which the step sizes of a FED cycle are derived. `"box"` suits
+            nearly all uses, and `step_sizes` describes the others.
+        method: The scheme for the steps. `"fed"` computes the diffusivity once per cycle, and
+            `"fsi"` at every step, which is more accurate. `"rkl2"` also computes it at every step,
+            and is of second order. Its cycles grow in length.
+        spacing: The distance between neighbouring pixels. Give one number, or one for each spatial
+            axis.
+        channel_axis: The axis that holds channels, such as colours, if there is one. All other axes
+            are spatial.
+        boundary: What happens at the border. `"reflect"` lets nothing cross it, `"periodic"` wraps
+            around, and `"zero"` links it to pixels of value 0. `Dirichlet`, `Neumann` and `Robin`
+            give it a value, a flux or an exchange with its surroundings. Pass one kind for all
+            sides, or an entry for each spatial axis, which may be a pair (low, high).
+        mass: The area or heat capacity of each cell, which must be positive. Diffusion then
+            conserves Σ mass · u.
+        guide: An image in which the model looks for edges, instead of in `u`. It may have a
+            different number of channels. They lie on `channel_axis`, or on an extra last axis if
+            `u` has no channels.
+        fixed: A boolean mask of pixels that keep their input values. Those values still diffuse
+            into their neighbours.
+        valid: A boolean mask that is true inside the domain. The other pixels may hold NaN, affect
             nothing, and come back unchanged.
-        source: A number or an array: what is added per unit of time.
-        fidelity: A number or an array, not negative: the rate of the pull towards `target`.
-        target: What `fidelity` pulls towards. By default it is `u`.
-        max_time: A static bound on the time, needed when `time` or `sigma` is traced.
-        max_diffusivity: A static bound on the values of a number, an array or a function.
-        max_fidelity: A static bound on `fidelity`, needed when that is traced.
-        min_mass: A static lower bound on `mass`, needed when that is traced.
-        derivative: `"reversed"` recomputes the steps; `"plain"` is JAX's own autodiff, which
-            stores them all.
+        source: The amount that is added per unit of time, as a number or an array.
+        fidelity: The rate at which the result is pulled towards `target`. It is a number or an
+            array, and must not be negative.
+        target: The values that `fidelity` pulls towards. By default they are the input.
+        max_time: An upper bound on the time, as a Python number. You need it when JAX traces the
+            time, because it sets the number of steps.
+        max_diffusivity: An upper bound on a diffusivity that you give as data or as a function. It
+            is a Python number, from which stable steps are chosen.
+        max_fidelity: An upper bound on `fidelity`, as a Python number. You need it when JAX traces
+            the fidelity.
+        min_mass: A lower bound on `mass`, as a Python number. You need it when JAX traces the
+            masses.
+        derivative: How gradients are computed. `"reversed"` recomputes the steps to save memory.
+            `"plain"` is JAX's own autodiff, which stores every step.
 
     Returns:
         An array like `u`. Integers and booleans give float32, and are not rescaled.

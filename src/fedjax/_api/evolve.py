@@ -35,30 +35,48 @@ def evolve(
     min_mass: float | None = None,
     derivative: Derivative = "reversed",
 ) -> Array:
-    """Solve mass · u' = A u up to `time`, for a symmetric negative semidefinite A.
+    """Diffuse `u` on a graph, or under any symmetric negative semidefinite matrix A.
 
-    A result whose norm has grown proves A or `tau_max` wrong. It raises an error, or becomes
-    NaN under a transformation.
+    This solves mass · u' = A u up to `time`. The norm of the result cannot grow unless A or
+    `tau_max` is wrong. If it does grow, the call raises an error, or returns NaN under a JAX
+    transformation.
 
     Args:
-        operator: A: a dense matrix, a SciPy or JAX sparse one, a `GraphLaplacian`, a linear
-            function v -> A v, or a `Nonlinear`. All but functions act on the first axis of `u`.
-        u: The initial state.
-        time: A number, or one for each channel on the last axis of `u`. A must not mix
-            channels that have different times.
-        tolerance: As for `diffuse`. Give one for a graph with hubs, where five cycles are poor.
-        mass: A positive number, or one for each row of `u`.
-        valid: A boolean for each row of `u`. Links to the other rows close. Those may hold NaN or
-            have no mass, and come back unchanged. A masked array's mask acts likewise. It needs
-            a matrix or a graph, not a function.
-        tau_max: The longest stable explicit step of A alone, 2 / ρ(A). It is found for a graph
-            and for a concrete matrix.
-        cycles: As for `diffuse`.
-        kernel: As for `diffuse`.
-        method: As for `diffuse`.
-        max_time: A static bound on the time, needed when that is traced.
-        min_mass: A static lower bound on the masses, needed when they are traced.
-        derivative: As for `diffuse`.
+        operator: The operator A. It is a `GraphLaplacian`, a dense matrix, a sparse matrix from
+            SciPy or JAX, a linear function that computes A v, or a `Nonlinear`. A graph or a matrix
+            acts on the first axis of `u`.
+        u: The initial state, with one row for each node of a graph or each row of a matrix.
+        time: How long to diffuse. Give one number, or one for each channel on the last axis of `u`.
+            A must not mix channels that have different times.
+        tolerance: The error to allow, as ‖error‖₂ / ‖u‖₂. It may be as small as 1e-5 in float32,
+            and 1e-12 in float64. Unless the operator is `Nonlinear`, the bound is guaranteed, and
+            `cycles`, `kernel` and `method` are ignored. For a `Nonlinear` one, the error is only
+            estimated, by doubling the cycles until the results agree. That needs `method="rkl2"`,
+            and cannot run under `jit` or `vmap`. Always give a tolerance for a graph with hubs, on
+            which the default steps are inaccurate.
+        mass: The area or capacity of each row of `u`, or one number for all rows. It must be
+            positive.
+        valid: A boolean for each row of `u`, which is false for rows to leave out. Nothing flows to
+            or from those rows. They may hold NaN or have a mass of 0, and come back unchanged. The
+            masked rows of a masked array are left out too. This needs a matrix or a graph, and not
+            a function.
+        tau_max: The longest stable explicit step for A without the masses, which is 2 over its
+            spectral radius. It is found automatically for a concrete matrix, and for a graph that
+            is normalised or has concrete edges. Otherwise you must give it.
+        cycles: The number of cycles, or runs of steps, into which the time is divided. At best the
+            error falls as 1 / cycles, or as its square with `method="rkl2"`. The cost grows as
+            √cycles.
+        kernel: The filter from which the step sizes of a FED cycle are derived. `"box"` suits
+            nearly all uses, and `step_sizes` describes the others.
+        method: The scheme for the steps. `"fed"` rebuilds a `Nonlinear` operator once per cycle,
+            and `"fsi"` at every step. `"rkl2"` also rebuilds it at every step, and is of second
+            order.
+        max_time: An upper bound on the time, as a Python number. You need it when JAX traces the
+            time, because it sets the number of steps.
+        min_mass: A lower bound on `mass`, as a Python number. You need it when JAX traces the
+            masses.
+        derivative: How gradients are computed. `"reversed"` recomputes the steps to save memory.
+            `"plain"` is JAX's own autodiff, which stores every step.
 
     Examples:
         >>> fedjax.evolve([[-1, 1], [1, -1]], [1, 0], 10.0, mass=[3, 1]).round(2)
@@ -97,15 +115,46 @@ def trajectory(
     min_mass: float | None = None,
     derivative: Derivative = "reversed",
 ) -> Array:
-    """`u` at each of `times`, stacked on a new first axis. Each level continues from the last.
+    """Solve mass · u' = A u, and return u at each of `times`, stacked along a new first axis.
 
-    The other arguments are those of `evolve`. `tolerance` and `cycles` count for each level.
+    This is `evolve` for several times. Each result continues from the one before it. `cycles`
+    counts the cycles from one time to the next, and `tolerance` applies to each result.
 
     Args:
-        operator: A, as for `evolve`.
-        u: The initial state.
-        times: Times that never decrease.
-        max_time: A static bound on the times, needed when they are traced.
+        operator: The operator A. It is a `GraphLaplacian`, a dense matrix, a sparse matrix from
+            SciPy or JAX, a linear function that computes A v, or a `Nonlinear`. A graph or a matrix
+            acts on the first axis of `u`.
+        u: The initial state, with one row for each node of a graph or each row of a matrix.
+        times: The times at which to return the result. They must never decrease.
+        tolerance: The error to allow, as ‖error‖₂ / ‖u‖₂. It may be as small as 1e-5 in float32,
+            and 1e-12 in float64. Unless the operator is `Nonlinear`, the bound is guaranteed, and
+            `cycles`, `kernel` and `method` are ignored. For a `Nonlinear` one, the error is only
+            estimated, by doubling the cycles until the results agree. That needs `method="rkl2"`,
+            and cannot run under `jit` or `vmap`. Always give a tolerance for a graph with hubs, on
+            which the default steps are inaccurate.
+        mass: The area or capacity of each row of `u`, or one number for all rows. It must be
+            positive.
+        valid: A boolean for each row of `u`, which is false for rows to leave out. Nothing flows to
+            or from those rows. They may hold NaN or have a mass of 0, and come back unchanged. The
+            masked rows of a masked array are left out too. This needs a matrix or a graph, and not
+            a function.
+        tau_max: The longest stable explicit step for A without the masses, which is 2 over its
+            spectral radius. It is found automatically for a concrete matrix, and for a graph that
+            is normalised or has concrete edges. Otherwise you must give it.
+        cycles: The number of cycles, or runs of steps, into which the time is divided. At best the
+            error falls as 1 / cycles, or as its square with `method="rkl2"`. The cost grows as
+            √cycles.
+        kernel: The filter from which the step sizes of a FED cycle are derived. `"box"` suits
+            nearly all uses, and `step_sizes` describes the others.
+        method: The scheme for the steps. `"fed"` rebuilds a `Nonlinear` operator once per cycle,
+            and `"fsi"` at every step. `"rkl2"` also rebuilds it at every step, and is of second
+            order.
+        max_time: An upper bound on the time, as a Python number. You need it when JAX traces the
+            time, because it sets the number of steps.
+        min_mass: A lower bound on `mass`, as a Python number. You need it when JAX traces the
+            masses.
+        derivative: How gradients are computed. `"reversed"` recomputes the steps to save memory.
+            `"plain"` is JAX's own autodiff, which stores every step.
 
     Examples:
         >>> fedjax.trajectory([[-1.0]], [1.0], [0, 1, 2], tolerance=1e-4).round(2).ravel()

@@ -53,15 +53,19 @@ def fast_jacobi(
     cycles. A gradient costs one more solve, and stores no iterate.
 
     Args:
-        matrix: B: a dense matrix, a SciPy or JAX sparse one, or a linear function x -> B x.
+        matrix: The matrix B. It is dense, a sparse matrix from SciPy or JAX, or a linear function
+            that computes B x.
         b: The right-hand side. A matrix acts on its first axis.
-        diagonal: D, the diagonal of B, needed for a function: a number or an array like `b`.
-        omega_max: 2 / ρ(D⁻¹B) or less, needed for a function.
-        guess: The first iterate. By default it is zero.
+        diagonal: The diagonal D of B, as a number or an array like `b`. You need it if `matrix` is
+            a function.
+        omega_max: The largest stable relaxation weight, which is 2 over the spectral radius of
+            D⁻¹B. A smaller value is safe too. You need it if `matrix` is a function.
+        guess: The x from which the iteration starts. By default it is zero.
         steps: The number of steps in a cycle.
-        tolerance: The goal for ‖b − B x‖ / ‖b‖.
-        max_cycles: When to give up.
-        full_output: Whether to return a `Solution`, converged or not.
+        tolerance: The relative residual ‖b − B x‖ / ‖b‖ that the solver must reach.
+        max_cycles: The number of cycles after which the solver gives up.
+        full_output: If true, the call returns a `Solution` with the result and its status, even if
+            the solve has not converged.
 
     Returns:
         x, or a `Solution`.

@@ -28,32 +28,51 @@ def inpaint(
     max_cycles: int = 10_000,
     full_output: bool = False,
 ) -> Array | Solution:
-    """Keep the `known` pixels, and solve div(g ∇u) = 0 at the others.
+    """Fill in an image's unknown pixels by diffusing the `known` ones until nothing changes.
 
-    This is `steady_state` with the known pixels as the fixed ones, and it makes the same promise:
-    if the solve converges, each pixel is within 1e-3 of the result's range. A gradient costs one
-    more solve, and stores no iterate. A region that no known pixel reaches gets the samples' mean.
+    The known pixels keep their values, and the others solve div(g ∇u) = 0. This is `steady_state`
+    with the known pixels as the fixed ones. If the solve converges, each pixel's estimated error is
+    within 1e-3 of the result's range. A gradient costs one more solve, and stores nothing from the
+    iterations. A region that no known pixel reaches gets the mean of the samples.
 
     Args:
-        u: One signal, image or volume. Unknown pixels are never read, and may hold NaN. The
-            mask of a masked array acts as `valid`, unless only masked pixels are unknown:
-            `inpaint(m, ~m.mask)` fills them.
-        known: Boolean, with the shape of `u` or that shape without the channels.
-        diffusivity: As for `diffuse`. `EdgeEnhancing` continues edges into the gaps.
-        spacing: As for `diffuse`.
-        channel_axis: As for `diffuse`.
-        boundary: As for `diffuse`.
-        guide: As for `diffuse`.
-        valid: As for `diffuse`. A channel with no valid pixel comes back unchanged.
-        fidelity: For noisy samples: a number or an array, not negative. Each known pixel then
-            only pulls, by div(g ∇v) = fidelity · (v − u). A fidelity of 1 is as strong as one link
-            of diffusivity 1 at unit spacing, and 0 ignores the sample. It can be differentiated.
-        max_diffusivity: As for `diffuse`.
-        steps: The number of steps in a cycle on the coarsest grid. By default it suits that grid.
-        tolerance: The goal for the relative residual. By default it is 1e-6, or 1e-4 when the
-            model reads the result. A smaller one also lowers the goal for each pixel's error.
-        max_cycles: When to give up. The cycles spent on estimating the error count too.
-        full_output: Whether to return a `Solution`, converged or not.
+        u: One signal, image or volume. Unknown pixels are never read, and may hold NaN. The mask of
+            a masked array acts as `valid`, unless only masked pixels are unknown: `inpaint(m,
+            ~m.mask)` fills them.
+        known: A boolean mask of the pixels whose values are known. It has the shape of `u`, or that
+            shape without the channels.
+        diffusivity: The diffusivity g, which says how freely values flow. It is `None` for 1
+            everywhere, a number, an array, a model such as `PeronaMalik` or `Tensor`, or a function
+            from the image to one of these. `EdgeEnhancing` continues edges into the gaps.
+        spacing: The distance between neighbouring pixels. Give one number, or one for each spatial
+            axis.
+        channel_axis: The axis that holds channels, such as colours, if there is one. All other axes
+            are spatial.
+        boundary: What happens at the border. `"reflect"` lets nothing cross it, `"periodic"` wraps
+            around, and `"zero"` links it to pixels of value 0. `Dirichlet`, `Neumann` and `Robin`
+            give it a value, a flux or an exchange with its surroundings. Pass one kind for all
+            sides, or an entry for each spatial axis, which may be a pair (low, high).
+        guide: An image in which the model looks for edges, instead of in `u`. It may have a
+            different number of channels. They lie on `channel_axis`, or on an extra last axis if
+            `u` has no channels.
+        valid: A boolean mask that is true inside the domain. The other pixels may hold NaN, affect
+            nothing, and come back unchanged. A channel with no valid pixel also comes back
+            unchanged.
+        fidelity: For noisy samples, how strongly each one pulls the result v towards it, instead of
+            being kept exactly. At a known pixel, div(g ∇v) = fidelity · (v − u) then holds. It is a
+            number or an array, must not be negative, and can be differentiated. A fidelity of 1 is
+            as strong as one link of diffusivity 1 at unit spacing, and 0 ignores the sample.
+        max_diffusivity: An upper bound on a diffusivity that you give as data or as a function.
+        steps: The number of steps in a cycle on the solver's coarsest grid. By default it is chosen
+            to suit that grid.
+        tolerance: The relative residual that the solver must reach. This is not the error of the
+            result, which the solver estimates separately. By default it is 1e-6, or 1e-4 if the
+            diffusivity depends on the result. A smaller one also lowers the goal for each pixel's
+            error.
+        max_cycles: The number of cycles after which the solver gives up. The cycles spent on
+            estimating the error count too.
+        full_output: If true, the call returns a `Solution` with the result and its status, even if
+            the solve has not converged.
 
     Returns:
         An array like `u`, or a `Solution`.

@@ -39,14 +39,63 @@ def scale_space(
     min_mass: float | None = None,
     derivative: Derivative = "reversed",
 ) -> Array:
-    """`u` at each of `times`, stacked on a new first axis. Each level continues from the last.
+    """Diffuse `u`, and return it at each of `times`, stacked along a new first axis.
 
-    The other arguments are those of `diffuse`. `tolerance` and `cycles` count for each level.
+    The equation is that of `diffuse`. Each result continues from the one before it. `cycles` counts
+    the cycles from one time to the next, and `tolerance` applies to each result.
 
     Args:
-        u: One signal, image or volume.
-        times: Diffusion times that never decrease. For Gaussian widths, pass sigmas² / 2.
-        max_time: A static bound on the times, needed when they are traced.
+        u: One signal, image or volume. For a batch, use `jax.vmap`. If it is a NumPy masked array,
+            its masked pixels are not `valid`.
+        times: The times at which to return the result. They must never decrease. For Gaussian blurs
+            of given widths, pass sigmas² / 2.
+        diffusivity: The diffusivity g, which says how freely values flow. It is `None` for 1
+            everywhere, a number, an array, a model such as `PeronaMalik` or `Tensor`, or a function
+            from the image to one of these.
+        tolerance: The error to allow, as ‖error‖₂ / ‖u‖₂. It may be as small as 1e-5 in float32,
+            and 1e-12 in float64. If the diffusivity does not depend on `u`, the bound is
+            guaranteed, and `cycles`, `kernel` and `method` are ignored. If it does, the error is
+            only estimated, by doubling the cycles until the results agree. That needs
+            `method="rkl2"`, and cannot run under `jit` or `vmap`.
+        cycles: The number of cycles, or runs of steps, into which the time is divided. At best the
+            error falls as 1 / cycles, or as its square with `method="rkl2"`. The cost grows as
+            √cycles.
+        kernel: The filter from which the step sizes of a FED cycle are derived. `"box"` suits
+            nearly all uses, and `step_sizes` describes the others.
+        method: The scheme for the steps. `"fed"` computes the diffusivity once per cycle, and
+            `"fsi"` at every step, which is more accurate. `"rkl2"` also computes it at every step,
+            and is of second order. Its cycles grow in length.
+        spacing: The distance between neighbouring pixels. Give one number, or one for each spatial
+            axis.
+        channel_axis: The axis that holds channels, such as colours, if there is one. All other axes
+            are spatial.
+        boundary: What happens at the border. `"reflect"` lets nothing cross it, `"periodic"` wraps
+            around, and `"zero"` links it to pixels of value 0. `Dirichlet`, `Neumann` and `Robin`
+            give it a value, a flux or an exchange with its surroundings. Pass one kind for all
+            sides, or an entry for each spatial axis, which may be a pair (low, high).
+        mass: The area or heat capacity of each cell, which must be positive. Diffusion then
+            conserves Σ mass · u.
+        guide: An image in which the model looks for edges, instead of in `u`. It may have a
+            different number of channels. They lie on `channel_axis`, or on an extra last axis if
+            `u` has no channels.
+        fixed: A boolean mask of pixels that keep their input values. Those values still diffuse
+            into their neighbours.
+        valid: A boolean mask that is true inside the domain. The other pixels may hold NaN, affect
+            nothing, and come back unchanged.
+        source: The amount that is added per unit of time, as a number or an array.
+        fidelity: The rate at which the result is pulled towards `target`. It is a number or an
+            array, and must not be negative.
+        target: The values that `fidelity` pulls towards. By default they are the input.
+        max_time: An upper bound on the time, as a Python number. You need it when JAX traces the
+            time, because it sets the number of steps.
+        max_diffusivity: An upper bound on a diffusivity that you give as data or as a function. It
+            is a Python number, from which stable steps are chosen.
+        max_fidelity: An upper bound on `fidelity`, as a Python number. You need it when JAX traces
+            the fidelity.
+        min_mass: A lower bound on `mass`, as a Python number. You need it when JAX traces the
+            masses.
+        derivative: How gradients are computed. `"reversed"` recomputes the steps to save memory.
+            `"plain"` is JAX's own autodiff, which stores every step.
 
     Examples:
         >>> fedjax.scale_space(np.eye(8), [0, 1, 2, 4]).shape

@@ -72,28 +72,34 @@ def simulate(
             Only its results are kept.
         max_step: The longest step in time. Diffusion is stable for any step, so this only sets the
             accuracy. It must also be below 1 over the fastest rate of a reaction.
-        tolerance: The goal for the readings' error, as a root mean square relative to their
-            standard deviation. A call outside `jit` and `vmap` finds a step for it by trial, and
-            logs that. It is 1e-3 if neither this nor `max_step` is given.
-        operator: A graph or a matrix A, as `evolve` takes it, in place of the grid. The equation
-            is then u' = g A u / mass + source, where g is a number or one for each channel, and
-            `u` has the shape (rows,) or (rows, channels).
+        tolerance: The error to aim for, as the root mean square error of the readings relative to
+            their standard deviation. It is estimated, and not guaranteed. The call finds a step for
+            it by trial runs, which cannot be made under `jit` or `vmap`, and logs that step. It is
+            1e-3 if you give neither this nor `max_step`.
+        operator: A graph or a matrix A, as `evolve` takes it, in place of the grid. The equation is
+            then u' = g A u / mass + source, where g is a number or one for each channel, and `u`
+            has the shape (rows,) or (rows, channels).
         spacing: The width of a cell: a number, or one for each spatial axis.
         channel_axis: The one axis that is not spatial, if any, such as that of the species.
         mass: Each cell's heat capacity or storage, which must be positive.
         guide: An image that the diffusivity reads in place of `u`.
-        fixed: Boolean. These cells keep their first values, and feed their neighbours.
-        valid: Boolean. The other cells are outside the domain, and nothing flows into them. Your
-            functions see zeros there, and the readings have the values of `u`.
+        fixed: A boolean mask of cells that keep their initial values. Those values still diffuse
+            into their neighbours.
+        valid: A boolean mask that is true inside the domain. Nothing flows into the other cells.
+            Your functions see zeros there, and the readings keep the values of `u`.
         fidelity: The rate of a linear pull, which adds −fidelity · (u − target). Unlike a `source`,
-            it is stable for any step, though a step only halves a change that it cannot resolve.
+            it is stable for any step. But a step that is much longer than 1 / fidelity removes only
+            about half of the difference from `target`.
         target: What `fidelity` pulls towards. By default it is the first state.
         max_time: A bound on `times`, needed when JAX traces them.
         max_diffusivity: A bound on g. It is found for concrete values. For a function, and for
             values that `jit` or `vmap` trace, it is 1 unless you give another.
-        max_fidelity: A bound on `fidelity`, needed when JAX traces that.
-        min_mass: A lower bound on `mass`, needed when JAX traces that.
-        tau_max: 2 / ρ(A), needed for an `operator` that is a function or a traced matrix.
+        max_fidelity: An upper bound on `fidelity`, as a Python number. You need it when JAX traces
+            the fidelity.
+        min_mass: A lower bound on `mass`, as a Python number. You need it when JAX traces the
+            masses.
+        tau_max: The longest stable explicit step for `operator`, which is 2 over its spectral
+            radius. You need it if the operator is a function or a traced matrix.
         derivative: With `"reversed"`, a gradient stores about √(2 · steps) states, and recomputes
             the rest. `"plain"` is JAX's own autodiff, which stores every stage of every step.
 

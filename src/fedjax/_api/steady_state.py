@@ -45,24 +45,31 @@ def steady_state(
         diffusivity: g, in any unit. It is `None` for 1, a number, an array, a `Harmonic` for
             materials, a `Tensor` or any other model. One that reads the result makes the equation
             nonlinear, and far slower to solve.
-        source: A number or an array: what is added per unit of time.
+        source: The amount that is added per unit of time, as a number or an array.
         boundary: One kind of border for all sides, or one entry for each spatial axis. An entry is
             one kind, or a pair (low, high). The kinds are `Dirichlet`, `Neumann`, `Robin`,
             `"reflect"`, which insulates, `"periodic"` and `"zero"`.
-        fixed: Boolean. These pixels keep the values of `u`.
-        valid: Boolean. The other pixels are outside the domain: they may hold NaN, affect nothing,
-            and come back unchanged.
-        fidelity: A number or an array, not negative: the rate of the pull towards `target`.
-        target: What `fidelity` pulls towards. By default it is `u`.
+        fixed: A boolean mask of pixels that keep their values from `u`.
+        valid: A boolean mask that is true inside the domain. The other pixels may hold NaN, affect
+            nothing, and come back unchanged.
+        fidelity: The rate at which the result is pulled towards `target`. It is a number or an
+            array, and must not be negative.
+        target: The values that `fidelity` pulls towards. By default they are the input.
         spacing: The width of a cell: a number, or one for each spatial axis.
-        channel_axis: The one axis that is not spatial, if any.
+        channel_axis: The axis that holds channels, such as colours, if there is one. All other axes
+            are spatial.
         mass: Each cell's volume or capacity, which must be positive.
         guide: An image that the diffusivity reads in place of the result.
-        max_diffusivity: A bound to check g against. The solver needs none.
-        tolerance: The goal for the relative residual. By default it is 1e-6, or 1e-4 when the
-            diffusivity reads the result. A smaller one also lowers the goal for each pixel's error.
-        max_cycles: When to give up. The cycles spent on estimating the error count too.
-        full_output: Whether to return a `Solution`, converged or not.
+        max_diffusivity: If you give this upper bound, g is checked against it. The solver itself
+            needs none.
+        tolerance: The relative residual that the solver must reach. This is not the error of the
+            result, which the solver estimates separately. By default it is 1e-6, or 1e-4 if the
+            diffusivity depends on the result. A smaller one also lowers the goal for each pixel's
+            error.
+        max_cycles: The number of cycles after which the solver gives up. The cycles spent on
+            estimating the error count too.
+        full_output: If true, the call returns a `Solution` with the result and its status, even if
+            the solve has not converged.
 
     Returns:
         An array like `u`, or a `Solution`.

@@ -31,11 +31,13 @@ def step_sizes(
     | `"binomial"` | 1/2 | C(2n, k) / 4ⁿ |
 
     Args:
-        n: The number of steps.
-        tau_max: The longest stable explicit step, 2/ρ(A).
-        kernel: The filter that a cycle factorises.
-        order: `"leja"` keeps rounding errors small. `"ascending"` is for study: in float32
-            it fails from about 20 steps.
+        n: The number of steps in the cycle.
+        tau_max: The longest stable explicit step, which is 2 over the operator's spectral radius.
+            With unit spacing and diffusivity, it is 1/2 in 1-D and 1/4 in 2-D.
+        kernel: The filter from which the step sizes are derived: `"box"`, `"max_variance"` or
+            `"binomial"`.
+        order: The order of the steps. `"leja"` keeps rounding errors small. `"ascending"` is only
+            for study, since in float32 it fails from about 20 steps.
 
     Examples:
         >>> fedjax.step_sizes(3, order="ascending").round(3)
@@ -59,6 +61,13 @@ def cycle_time(n: int, *, tau_max: float = 0.5, kernel: Kernel = "box") -> float
     It is τmax (n² + n)/3 for `"box"`, τmax n² for `"max_variance"` and τmax n/2 for
     `"binomial"`.
 
+    Args:
+        n: The number of steps in the cycle.
+        tau_max: The longest stable explicit step, which is 2 over the operator's spectral radius.
+            With unit spacing and diffusivity, it is 1/2 in 1-D and 1/4 in 2-D.
+        kernel: The filter from which the step sizes are derived: `"box"`, `"max_variance"` or
+            `"binomial"`.
+
     Examples:
         >>> print(fedjax.cycle_time(50))
         425.0
@@ -73,6 +82,14 @@ def cycle_length(
     time: float, *, cycles: int = 1, tau_max: float = 0.5, kernel: Kernel = "box"
 ) -> int:
     """The fewest steps per cycle with which `cycles` cycles reach `time`.
+
+    Args:
+        time: The diffusion time to reach.
+        cycles: The number of cycles that share the time.
+        tau_max: The longest stable explicit step, which is 2 over the operator's spectral radius.
+            With unit spacing and diffusivity, it is 1/2 in 1-D and 1/4 in 2-D.
+        kernel: The filter from which the step sizes are derived: `"box"`, `"max_variance"` or
+            `"binomial"`.
 
     Raises:
         ValueError: If that is more than 2,000 steps in a cycle (the binomial kernel has no

@@ -97,9 +97,21 @@ class Adaptive(GridModel, Model):
         valid: ArrayLike | None = None,
         max_diffusivity: float = 1.0,
     ) -> Field:
-        """What this model makes of `image`: an array, `LinkWeights` or a `Tensor`.
+        """Compute the diffusivity for `image`, as an array, `LinkWeights` or a `Tensor`.
 
-        The other arguments are those of `diffuse`, which takes the result as its `diffusivity`.
+        You can look at the result, or pass it to `diffuse` as a fixed `diffusivity`.
+
+        Args:
+            image: The signal, image or volume in which the model looks for edges.
+            spacing: The distance between neighbouring pixels. Give one number, or one for each
+                spatial axis.
+            channel_axis: The axis that holds channels, such as colours, if there is one. All other
+                axes are spatial.
+            boundary: The kind of border, such as `"reflect"` or `"periodic"`, which affects the
+                gradients at the edge of the image. Give the same as to `diffuse`.
+            valid: A boolean mask of the pixels to use. The others are ignored, and may hold NaN.
+            max_diffusivity: An upper bound on the values of your own edge function, if the model
+                has one.
         """
         data, masked = checks.data_and_mask("image", image)
         grid = checked_grid(checked_layout(data, channel_axis), spacing, boundary, valid, masked)

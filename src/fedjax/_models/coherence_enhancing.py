@@ -27,21 +27,31 @@ _LEAST_COHERENCE = 0.01
 
 @pytree
 class CoherenceEnhancing(Adaptive):
-    """Eigenvalue α + (1 − α) exp(−λ⁴/κ) along the structure, and α across it.
+    """A model that smooths along lines and texture, such as fibres or fingerprints.
 
-    The structure tensor is ∇u_σ ∇u_σᵀ, blurred by ρ. Its eigenvalues μ give the coherence
-    κ = Σ (μᵢ − μⱼ)² over i < j, and the least belongs to the direction of the structure. In
-    3-D the strong diffusion spreads smoothly from that line to a plane as the two least
-    eigenvalues meet.
+    Its diffusion tensor has the eigenvalue α + (1 − α) exp(−λ⁴/κ) along the lines, and α across
+    them. Their direction comes from the structure tensor, which is ∇u_σ ∇u_σᵀ after a Gaussian blur
+    of width ρ. The lines run along the eigenvector of its smallest eigenvalue, and its eigenvalues
+    μ give the coherence κ = Σ (μᵢ − μⱼ)² over i < j. In 3-D, the strong diffusion widens smoothly
+    from a line to a plane as the two smallest eigenvalues approach each other.
 
     Args:
-        contrast: λ, the slope from which a structure counts: a number, or one for each
-            channel. The default is one grey level for images in [0, 1].
-        presmooth: σ, as for `PeronaMalik`.
-        integration: ρ, the width over which directions are averaged; given like σ.
-        alpha: α, in [0, 1].
-        coupled: Whether the channels share one tensor.
-        stencil: As for `Tensor`. Only `"sharp"` keeps fine lines at every angle.
+        contrast: The contrast λ, which is the gradient from which a pattern counts as lines. Give
+            one number, or one for each channel. The default is one grey level of an 8-bit image
+            scaled to [0, 1].
+        presmooth: The width σ of the Gaussian blur that is applied before the gradient is measured,
+            so that noise is not taken for edges. It is in the units of `spacing`. A Python number
+            is static. A JAX array can be learned, but costs more and must not exceed 8 pixels.
+        integration: The width ρ over which directions are averaged. It has the same units and
+            limits as `presmooth`.
+        alpha: The diffusivity α that remains across the lines, and where there are none. It lies in
+            [0, 1].
+        coupled: If true, all channels share one tensor, which is computed from all of them.
+        stencil: How the tensor is turned into links between pixels. `"compact"` blurs lines that
+            run obliquely to the axes, and `"sharp"` hardly does. With either, the result can leave
+            the input's range. `"nonnegative"` keeps an accurately computed result within that
+            range, as masks and probabilities need, but adds blur where the tensor is far from
+            isotropic. Only `"sharp"` keeps fine lines at every angle.
 
     Examples:
         >>> fedjax.diffuse(np.eye(32), 5.0, diffusivity=fedjax.CoherenceEnhancing()).shape

@@ -22,17 +22,29 @@ from fedjax._space.tensor_stencils import StencilName, tensor_spectral_radius
 
 @pytree
 class EdgeEnhancing(Adaptive):
-    """The tensor with eigenvalue g(r) along ∇u_σ and 1 across it, with r = |∇u_σ|² / λ².
+    """A model that smooths along edges, but not across them.
 
-    That is D = I − (1 − g(r)) J / r, where J = ∇u_σ ∇u_σᵀ / λ² and r is its trace. Coupled
-    channels sum their J.
+    Its diffusion tensor has the eigenvalue g(r) in the direction of the gradient ∇u_σ, and 1 in the
+    other directions. Here u_σ is the image after a Gaussian blur of width σ, and r = |∇u_σ|² / λ².
+    As a formula, D = I − (1 − g(r)) J / r, with J = ∇u_σ ∇u_σᵀ / λ². Coupled channels add up their
+    J.
 
     Args:
-        contrast: λ: a number, or one for each channel.
-        function: g, as for `PeronaMalik`. Your own must have g(0) = 1.
-        presmooth: σ, as for `PeronaMalik`. Without it, the flux is Perona-Malik's.
-        coupled: Whether the channels share one tensor.
-        stencil: As for `Tensor`. `"nonnegative"` keeps masks and probabilities in range.
+        contrast: The contrast λ. Gradients well above it survive as edges. Give one number, or one
+            for each channel. `estimate_contrast` gives a first guess.
+        function: The edge function g(r), which says how the flow across an edge falls as the edge
+            gets steeper. Give a name that `PeronaMalik` lists, such as `"rational"`, or your own
+            function with g(0) = 1.
+        presmooth: The width σ of the Gaussian blur that is applied before the gradient is measured,
+            so that noise is not taken for edges. It is in the units of `spacing`. A Python number
+            is static. A JAX array can be learned, but costs more and must not exceed 8 pixels. With
+            a width of 0, the flux is that of Perona-Malik.
+        coupled: If true, all channels share one tensor, which is computed from all of them.
+        stencil: How the tensor is turned into links between pixels. `"compact"` blurs lines that
+            run obliquely to the axes, and `"sharp"` hardly does. With either, the result can leave
+            the input's range. `"nonnegative"` keeps an accurately computed result within that
+            range, as masks and probabilities need, but adds blur where the tensor is far from
+            isotropic.
 
     Examples:
         >>> model = fedjax.EdgeEnhancing(0.02, presmooth=1.5)

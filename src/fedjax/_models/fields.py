@@ -72,12 +72,13 @@ class Harmonic(Isotropic):
     """A diffusivity for materials, whose neighbouring cells conduct in series.
 
     The link between two cells gets their harmonic mean, 2 g₁ g₂ / (g₁ + g₂). So a cell with g = 0
-    is a wall, and a thin layer resists as much as it should. A plain array gets the arithmetic
-    mean instead. That is right for a g(u) that vanishes with u, whose front could not move here.
+    is a wall, and a thin layer resists as much as it should. If your g depends on u and vanishes
+    where u does, pass a plain array instead. Its links get the arithmetic mean, which lets a front
+    move into empty cells.
 
     Args:
-        values: g: an array with the shape of `u`, or that shape without the channels. Its values
-            lie in [0, `max_diffusivity`].
+        values: The diffusivity g of each cell, in [0, `max_diffusivity`]. The array has the shape
+            of `u`, or that shape without the channels.
 
     Examples:
         >>> wall = fedjax.Harmonic([1.0, 1.0, 0.0, 1.0])
@@ -127,8 +128,9 @@ class LinkWeights(FixedField):
     it across a zero border takes the weight of the nearest pixel.
 
     Args:
-        weights: Shape (*spatial, d) or (*spatial, d²), in [0, `max_diffusivity`]. For weights
-            per channel, the image's whole shape takes the place of *spatial.
+        weights: The weights, in [0, `max_diffusivity`]. With d spatial axes, the shape is
+            (*spatial, d) for links along the axes, or (*spatial, d²) to add the diagonal links. For
+            different weights in each channel, use the image's whole shape in place of *spatial.
 
     Examples:
         >>> along_rows = fedjax.LinkWeights([0.0, 1.0])
@@ -198,14 +200,17 @@ class Tensor(FixedField):
     Under a constant D, an impulse spreads to covariance 2 · time · D.
 
     Args:
-        field: Shape (*spatial, d, d) or (d, d), with components in axis order. Each tensor is
-            symmetric, with eigenvalues in [0, `max_diffusivity`]. For a field per channel, the
-            image's whole shape takes the place of *spatial. A tensor is moved back into that
-            range if rounding explains its excess: that of half precision, or of a float32 matrix
-            product at an accelerator's default precision.
-        stencil: `"compact"` blurs structure that lies between the axes, and `"sharp"` hardly does.
-            Both can overshoot. `"nonnegative"` keeps a converged result within the input's
-            range, and for that adds blur to a tensor that is far from isotropic.
+        field: The tensors, in an array of shape (*spatial, d, d), or (d, d) for the same tensor
+            everywhere. Here d is the number of spatial axes, and the components are in the order of
+            those axes. For a different field in each channel, use the image's whole shape in place
+            of *spatial. Each tensor must be symmetric, with eigenvalues in [0, `max_diffusivity`].
+            A tensor is accepted, and moved back into that range, if it left it only by rounding to
+            half precision, or in a float32 matrix product at an accelerator's default precision.
+        stencil: How the tensor is turned into links between pixels. `"compact"` blurs lines that
+            run obliquely to the axes, and `"sharp"` hardly does. With either, the result can leave
+            the input's range. `"nonnegative"` keeps an accurately computed result within that
+            range, as masks and probabilities need, but adds blur where the tensor is far from
+            isotropic.
 
     Examples:
         >>> diagonal = fedjax.Tensor([[0.5, 0.5], [0.5, 0.5]])

@@ -23,7 +23,10 @@ from fedjax._space.smoothing import gaussian
 
 @pytree
 class PeronaMalik(Adaptive):
-    """The diffusivity g(r), with r = |∇u_σ|² / λ².
+    """A model that keeps edges, by lowering the diffusivity where the image is steep.
+
+    The diffusivity is g(r), with r = |∇u_σ|² / λ². Here λ is the contrast, and u_σ is the image
+    after a Gaussian blur of width σ.
 
     | `function` | g(r) |
     |---|---|
@@ -34,15 +37,18 @@ class PeronaMalik(Adaptive):
     | `"tukey"` | (1 − r/2)² up to r = 2, then 0 |
 
     Args:
-        contrast: λ, the gradient above which edges survive: a number, or one for each channel.
-            See `estimate_contrast`.
-        function: A name from the table, or your own elementwise g(r), with values in
-            [0, `max_diffusivity`]. A layer learns a Flax module here, such as `Conductance`.
-        presmooth: σ, in the units of `spacing`. As a Python number it is static. As a JAX array
-            it can be learned, costs more, and must not exceed 8 pixels.
-        gradient: `"magnitude"` finds g at the pixels from central differences, and averages it
-            onto the links. `"directional"` finds it on each link from that link's difference.
-        coupled: Whether the channels share one g, from the sum of their r.
+        contrast: The contrast λ. Gradients well above it survive as edges. Give one number, or one
+            for each channel. `estimate_contrast` gives a first guess.
+        function: The edge function g(r). Give a name from the table, or your own elementwise
+            function with values in [0, `max_diffusivity`]. If it is a Flax module, such as
+            `Conductance`, a layer learns it.
+        presmooth: The width σ of the Gaussian blur that is applied before the gradient is measured,
+            so that noise is not taken for edges. It is in the units of `spacing`. A Python number
+            is static. A JAX array can be learned, but costs more and must not exceed 8 pixels.
+        gradient: Where the gradient is measured. `"magnitude"` computes g at each pixel from
+            central differences, and gives each link the mean of its two pixels. `"directional"`
+            computes g on each link, from the difference between its two pixels.
+        coupled: If true, all channels share one g, which is computed from the sum of their r.
 
     Examples:
         >>> model = fedjax.PeronaMalik(0.05, function="tukey", gradient="directional")

@@ -32,23 +32,28 @@ _OUT_OF_RANGE = (
 
 @pytree
 class GraphLaplacian:
-    """The operator A = W − D of an undirected graph: (A u)ᵢ = Σⱼ wᵢⱼ (uⱼ − uᵢ).
+    """An undirected graph to diffuse on, for `evolve`, `trajectory` and `GraphDiffusion`.
 
-    The state has one row per node, and any further axes are channels. Isolated nodes keep their
-    values. Loops and edges of weight zero have no effect, so either can pad a list of edges.
+    It stands for the operator (A u)ᵢ = Σⱼ wᵢⱼ (uⱼ − uᵢ). That is A = W − D, where W holds the edge
+    weights and D the weighted degrees. The state has one row for each node, and any further axes
+    are channels. A node without edges keeps its value.
+
+    Self-loops and edges of weight zero have no effect, so you can pad a list of edges with either.
     An edge of weight zero may name any node, such as −1.
 
-    The step limit comes from the degrees and `max_weight`, so the weights can be traced and
-    learned. When the edges are traced too, normalise, or give `evolve` a `tau_max` of
-    1 / (largest weighted degree).
+    The steps are chosen from the degrees and `max_weight`, so the weights may be traced and
+    learned. If the edges are traced too, either normalise the graph, or give `evolve` a `tau_max`
+    of 1 over the largest weighted degree.
 
     Args:
-        edges: Integer node pairs, of shape (edges, 2). List each edge once. For
-            `GraphDiffusion`, batch axes may come first.
+        edges: The pairs of nodes, as integers of shape (edges, 2). List each edge once, in either
+            direction. For `GraphDiffusion`, batch axes may come first.
         weights: One weight for all edges, or one for each, in [0, `max_weight`].
-        max_weight: A static bound on the weights. A normalised graph needs none.
-        normalize: `"symmetric"` for D^(−1/2) A D^(−1/2), or `"random_walk"` for D⁻¹ A. Either
-            has ρ ≤ 2, so hubs cost no steps.
+        max_weight: An upper bound on the weights, as a Python number. A normalised graph needs
+            none.
+        normalize: How to normalise by the degrees, if at all. `"symmetric"` gives D^(−1/2) A
+            D^(−1/2), and `"random_walk"` gives D⁻¹ A. Either has a spectral radius of at most 2, so
+            nodes with many neighbours do not raise the number of steps.
 
     Examples:
         >>> path = fedjax.GraphLaplacian([[0, 1], [1, 2]], weights=[1.0, 0.0])

@@ -21,7 +21,29 @@ from fedjax.linen._shared import Layer, declare_parameters, existing_parameters
 
 
 class GraphDiffusion(Layer):
-    """As `fedjax.nnx.GraphDiffusion`, with `features` read from the input."""
+    """A layer that spreads node features along a graph's edges, for a learned time.
+
+    This is the Linen form of `fedjax.nnx.GraphDiffusion`, which describes it in full and has the
+    same parameters. It reads the number of features from its input. Pass the arguments by keyword.
+
+    Args:
+        diffusivity: A module that predicts a factor for each edge's weight. It maps the features at
+            the edge's two ends, concatenated to 2 · `features` values, to one number. That is
+            clipped to [0, 1], and averaged over the edge's two directions.
+        time: The diffusion time from which training starts. Give one number, or one for each
+            feature. By default it is `max_time / 4`.
+        max_time: The upper bound of the learned time. It sets the number of steps, and so the cost.
+        fidelity: The initial rate at which the result is pulled back towards the input. By default
+            there is no such pull.
+        max_fidelity: The upper bound of the learned fidelity.
+        frozen: The values that should not be learned: `"time"`, `"fidelity"` or both.
+        tolerance: The error to allow, as ‖error‖₂ / ‖x‖₂. This bound is guaranteed.
+        max_degree: An upper bound on the sum of the edge weights at any node. You need it for a
+            graph that is not normalised, if its edges are traced or batched. You also need it for a
+            traced matrix, where it bounds half of each row's sum of absolute values.
+        dtype: The type of the result. By default it is the input's.
+        param_dtype: The type of the parameters.
+    """
 
     diffusivity: Callable[[Array], Array] | None = None
     time: ArrayLike | None = None
@@ -45,7 +67,22 @@ class GraphDiffusion(Layer):
         min_mass: float | None = None,
         valid: ArrayLike | None = None,
     ) -> Array:
-        """Diffuse `x`, of shape (*batch, nodes, features), as NNX's layer does."""
+        """Diffuse `x` along the edges of `graph`, and return an array of the same shape.
+
+        Args:
+            x: The node features, of shape (*batch, nodes, features).
+            graph: One graph for the whole batch, or one for each sample. Pad the lists of edges to
+                the same length with self-loops or zero weights. A layer without a `diffusivity`
+                also takes any matrix that `evolve` does.
+            time: A time to use for this call instead of the learned one. It must not exceed
+                `max_time`, and must broadcast against (*batch, features).
+            mass: The area or capacity of each node, which must be positive. It is a number, or has
+                the shape (nodes,) or (*batch, nodes).
+            min_mass: A lower bound on `mass`, as a Python number. You need it when JAX traces the
+                masses.
+            valid: A boolean mask of the nodes to use, of shape (nodes,) or (*batch, nodes). Nothing
+                flows to or from the others. They may hold NaN, and come back unchanged.
+        """
         given = GraphInput.checked(x, graph, None, mass=mass, min_mass=min_mass, valid=valid)
         core = GraphDiffusionCore.from_module(self)
         is_trained = isinstance(self.diffusivity, nn.Module)

@@ -17,7 +17,33 @@ from fedjax.linen._pure import purify
 
 
 class Inpaint(ModelLayer):
-    """As `fedjax.nnx.Inpaint`, with `features` read from the input."""
+    """A layer that fills in a dense map from sparse samples, by a learned diffusion.
+
+    This is the Linen form of `fedjax.nnx.Inpaint`, which describes it in full and has the same
+    parameters. It reads the number of features from its input. Pass the arguments by keyword.
+
+    Args:
+        ndim: The number of spatial axes. Any axes before them are batch axes.
+        diffusivity: What decides how freely values flow. It is a model, a fixed array, or a module
+            such as `ConvPredictor`, which is trained with the layer. The default is
+            `PeronaMalik(0.01, gradient="directional")`, which suits a guide in [0, 1]. `Diffusion`
+            describes what a module may return.
+        frozen: The names of values that should not be learned, such as `"contrast"` or
+            `"function"`.
+        learn: The names of further numbers of the model to learn. They may be `"presmooth"` and
+            `"integration"`, which stay below 8 pixels, `"alpha"`, or any other positive number that
+            the model has. None of them may start at 0.
+        tolerance: The relative residual that the solver must reach. The solver also iterates until
+            each pixel's estimated error is within 1e-3 of the result's range.
+        spacing: The distance between neighbouring pixels. Give one number, or one for each spatial
+            axis.
+        boundary: What happens at the border. `"reflect"` lets nothing cross it, `"periodic"` wraps
+            around, and `"zero"` links it to pixels of value 0. `Dirichlet`, `Neumann` and `Robin`
+            give it a value, a flux or an exchange with its surroundings. Pass one kind for all
+            sides, or an entry for each spatial axis, which may be a pair (low, high).
+        dtype: The type of the result. By default it is the input's.
+        param_dtype: The type of the parameters.
+    """
 
     frozen: str | tuple[str, ...] = ()
     learn: str | tuple[str, ...] = ()
@@ -49,7 +75,26 @@ class Inpaint(ModelLayer):
         *,
         diffusivity: Diffusivity = None,
     ) -> Array:
-        """Fill in `x`, of shape (*batch, *spatial, features), as NNX's layer does."""
+        """Fill in the unknown pixels of `x`, and return an array of the same shape.
+
+        The other arrays may leave out the batch axes or the feature axis, and are then shared along
+        them.
+
+        Args:
+            x: The samples, of shape (*batch, *spatial, features). Unknown pixels are never read,
+                and may hold NaN.
+            known: A boolean mask of the pixels whose values are known. If a feature of a batch
+                entry has no known pixel, it comes back as zeros.
+            guide: An image in which the model looks for edges, instead of in `x`. It may have any
+                number of channels.
+            fidelity: For noisy samples, how strongly each one pulls the result towards it, instead
+                of being kept exactly. A fidelity of 1 is as strong as one link of diffusivity 1 at
+                unit spacing. A fidelity of 0 ignores the sample, and any positive one counts as at
+                least 1e-4.
+            valid: A boolean mask that is true inside the domain. The other pixels may hold NaN,
+                affect nothing, and come back unchanged.
+            diffusivity: A diffusivity in [0, 1] to use for this call instead of the layer's own.
+        """
         call = Call(x, diffusivity, guide=guide, fixed=known, valid=valid, fidelity=fidelity)
         core, parameters = self._layer_core(), self._parameters(x)
         return core.solve(core.problem(parameters, call, features=None, purify=purify))

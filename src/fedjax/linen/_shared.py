@@ -174,7 +174,35 @@ class TimedGridLayer(GridLayer):
         min_mass: float | None = None,
         derivative: Derivative = "reversed",
     ) -> Array:
-        """Diffuse `x`, of shape (*batch, *spatial, features), as NNX's layer does."""
+        """Diffuse `x`, and return an array of the same shape.
+
+        The other arrays may leave out the batch axes or the feature axis, and are then shared along
+        them.
+
+        Args:
+            x: The input, of shape (*batch, *spatial, features).
+            diffusivity: A diffusivity in [0, 1] to use for this call instead of the layer's own.
+            time: A time to use for this call instead of the learned one. It must not exceed
+                `max_time`, and must broadcast against (*batch, features).
+            guide: An image in which the model looks for edges, instead of in `x`. It may have any
+                number of channels.
+            fixed: A boolean mask of pixels that keep their input values. Those values still diffuse
+                into their neighbours.
+            valid: A boolean mask that is true inside the domain. The other pixels may hold NaN,
+                affect nothing, and come back unchanged.
+            source: The amount that is added per unit of time, as a number or an array.
+            fidelity: The rate at which the result is pulled towards `target`. It is a number or an
+                array, and must not be negative.
+            target: The values that `fidelity` pulls towards. By default they are the input.
+            mass: The area or heat capacity of each cell, which must be positive. Diffusion then
+                conserves Σ mass · u.
+            max_fidelity: An upper bound on `fidelity`, as a Python number. You need it when JAX
+                traces the fidelity.
+            min_mass: A lower bound on `mass`, as a Python number. You need it when JAX traces the
+                masses.
+            derivative: How gradients are computed. `"reversed"` recomputes the steps to save
+                memory. `"plain"` is JAX's own autodiff, which stores every step.
+        """
         call = Call(
             x=x,
             diffusivity=diffusivity,

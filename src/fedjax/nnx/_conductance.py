@@ -10,16 +10,17 @@ from fedjax.nnx._shared import ParameterModule
 
 
 class Conductance(ParameterModule):
-    """A learnable g(r) for a model's `function`, which starts as the rational one.
+    """A learnable edge function g(r), to pass as the `function` of a model.
 
-    g(r) = 1 / (1 + r · exp(h)), where h runs linearly between the heights `log_gain` at equally
-    spaced values of r / (1 + r). Whatever they are, g lies in [0, 1] and g(0) = 1.
+    It computes g(r) = 1 / (1 + r · exp(h)). The parameter `log_gain` holds h at equally spaced
+    values of r / (1 + r), and h is interpolated linearly between them. It starts at zero, which
+    gives the rational function. For any parameters, g lies in [0, 1] and g(0) = 1.
 
     Args:
-        knots: The number of heights.
-        dtype: The type of the result. By default that in which it is computed.
+        knots: The number of points at which h is learned.
+        dtype: The type of the result. By default it is the type in which g is computed.
         param_dtype: The type of the parameters.
-        rngs: Not drawn from: the heights start at zero.
+        rngs: This is accepted but not used, because the initial parameters are not random.
 
     Examples:
         >>> g = fedjax.nnx.Conductance()

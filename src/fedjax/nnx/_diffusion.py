@@ -18,39 +18,53 @@ from fedjax.nnx._shared import TimedGridLayer
 
 
 class Diffusion(ModelLayer, TimedGridLayer):
-    """A smoothing layer, which learns a contrast and a time for each feature.
+    """A layer that smooths a feature map and keeps its edges.
 
-    The parameters are `log_contrast` and `time_logit`, with time = `max_time` ·
-    sigmoid(`time_logit`). Whatever their values, the layer keeps the mean and never raises the
-    2-norm.
+    It takes an array of shape (*batch, *spatial, features), and returns one of the same shape. For
+    each feature it learns a time, which says how far to smooth, and a contrast, which says what
+    counts as an edge. The parameters are `log_contrast` and `time_logit`, with time = `max_time` ·
+    sigmoid(`time_logit`). With the default method and border, the layer keeps the mean and never
+    raises the 2-norm, whatever their values are.
 
     Args:
-        features: The length of the input's last axis.
+        features: The number of features, which is the length of the input's last axis.
         ndim: The number of spatial axes. Any axes before them are batch axes.
-        diffusivity: A model, whose contrast is the initial one; by default
-            `PeronaMalik(0.25, coupled=False)`. Or a fixed number or array. Or a module such as
-            `ConvPredictor`, from the image to a `Tensor`, to `LinkWeights`, or to an array with
-            one channel or `features`; the last two are clipped to [0, 1]. So is a module in
-            a model's `function`, which becomes part of the parameters. A module that has an
-            argument `valid` gets the call's mask, of shape (*batch, *spatial, 1), if there is one.
-        time: The initial time: a number, or one per feature. By default `max_time / 4`.
-            Assigning to `layer.time` sets the learned time, and `current_time()` reads it.
-        max_time: The bound of the learned time, which sets the number of steps.
-        frozen: Names to keep out of the parameters, such as `"contrast"`, `"time"` and
-            `"function"`.
-        learn: Further numbers of the model to learn: `"presmooth"` and `"integration"`, which
-            stay below 8 pixels, `"alpha"`, or any other positive number that it has. None may
-            start at 0, so the default model then has a `presmooth` of 0.5.
-        tolerance: The error to allow, as for `diffuse`, in place of a number of cycles. In
-            training it needs a diffusivity that stays the same during the call: a fixed one, or
-            one that reads a `guide`. Otherwise leave it out, and choose `cycles`.
-        cycles: As for `diffuse`.
-        method: As for `diffuse`.
-        spacing: As for `diffuse`.
-        boundary: As for `diffuse`.
+        diffusivity: What decides where to smooth. By default it is the model `PeronaMalik(0.25,
+            coupled=False)`. If you give a model, training starts from its contrast. You can also
+            give a fixed number or array, or a module such as `ConvPredictor`, which is trained with
+            the layer. A module maps the image to a `Tensor`, to `LinkWeights`, or to an array with
+            one channel or `features` channels. Link weights and arrays are clipped to [0, 1]. If
+            the module has an argument `valid`, it receives the call's mask, if any, in the shape
+            (*batch, *spatial, 1). A module that is a model's `function` is trained and clipped too.
+        time: The diffusion time from which training starts. Give one number, or one for each
+            feature. By default it is `max_time / 4`. `current_time()` returns the learned time.
+            Assigning to `layer.time` sets it.
+        max_time: The upper bound of the learned time. It sets the number of steps, and so the cost.
+        frozen: The names of values that should not be learned, such as `"contrast"`, `"time"` or
+            `"function"`. They keep their initial values, and are not parameters.
+        learn: The names of further numbers of the model to learn. They may be `"presmooth"` and
+            `"integration"`, which stay below 8 pixels, `"alpha"`, or any other positive number that
+            the model has. None of them may start at 0. So if you name `"presmooth"`, the default
+            model starts with a width of 0.5.
+        tolerance: The error to allow, relative to the input's 2-norm, instead of a number of
+            `cycles`. Under `jit` it needs a diffusivity that stays the same during the call: a
+            fixed one, or one that reads a `guide`. The bound is then guaranteed. Otherwise leave it
+            out, and choose `cycles`.
+        cycles: The number of cycles, or runs of steps, into which the time is divided. At best the
+            error falls as 1 / cycles, or as its square with `method="rkl2"`. The cost grows as
+            √cycles.
+        method: The scheme for the steps. `"fed"` computes the diffusivity once per cycle, and
+            `"fsi"` at every step, which is more accurate. `"rkl2"` also computes it at every step,
+            and is of second order. Its cycles grow in length.
+        spacing: The distance between neighbouring pixels. Give one number, or one for each spatial
+            axis.
+        boundary: What happens at the border. `"reflect"` lets nothing cross it, `"periodic"` wraps
+            around, and `"zero"` links it to pixels of value 0. `Dirichlet`, `Neumann` and `Robin`
+            give it a value, a flux or an exchange with its surroundings. Pass one kind for all
+            sides, or an entry for each spatial axis, which may be a pair (low, high).
         dtype: The type of the result. By default it is the input's.
         param_dtype: The type of the parameters.
-        rngs: Not drawn from: the initial parameters are deterministic.
+        rngs: This is accepted but not used, because the initial parameters are not random.
 
     Examples:
         >>> layer = fedjax.nnx.Diffusion(3, rngs=nnx.Rngs(0))

@@ -18,39 +18,49 @@ from fedjax.nnx._shared import TimedGridLayer
 
 
 class FilterDiffusion(TimedGridLayer):
-    """Diffusion through learned filters: u' = −Σₖ Kₖᵀ (gₖ · Kₖ u).
+    """A layer that diffuses through a bank of learned filters, and so can keep texture.
 
-    The filters Kₖ start as a cosine basis. Whatever their weights, they are used with zero
-    mean and scaled so that ‖Σₖ Kₖᵀ Kₖ‖ ≤ 1. Features share the filters, and diffuse apart. By
-    default gₖ = 1 / (1 + (Kₖ u / λₖ)²), with a learned contrast λₖ for each filter.
+    It solves u' = −Σₖ Kₖᵀ (gₖ · Kₖ u). The filters Kₖ start as a cosine basis. Whatever their
+    weights, the layer subtracts their means and scales them so that ‖Σₖ Kₖᵀ Kₖ‖ ≤ 1, which keeps it
+    stable. All features use the same filters, but each diffuses by itself. By default gₖ = 1 / (1 +
+    (Kₖ u / λₖ)²), with a learned contrast λₖ for each filter.
 
-    A window that crosses a reflecting border or an invalid pixel does not count. So pixels
-    near a border are smoothed less; pad the input if that matters.
+    A filter's response is ignored where its window crosses a reflecting border or an invalid pixel.
+    Pixels near a border are therefore smoothed less, so pad the input if that matters.
 
-    It is called like `Diffusion`. A `diffusivity` given to the call is an array in [0, 1], shaped
-    as a predictor's output.
+    You call it like `Diffusion`. A `diffusivity` that you give to the call is an array in [0, 1],
+    with `filters` or `features * filters` values per pixel.
 
     Args:
-        features: The length of the input's last axis.
+        features: The number of features, which is the length of the input's last axis.
         ndim: The number of spatial axes: 1, 2 or 3.
-        filters: The number of filters. By default they span all patterns of zero mean.
+        filters: The number of filters. The default is one fewer than the pixels in a window, which
+            is enough to span all patterns of zero mean.
         kernel_size: The width of the filters, an odd number.
-        diffusivity: A module from the `responses` to g, with `filters` or `features * filters`
-            values per pixel. Its output is clipped to [0, 1]. If it has an argument `valid`, it
-            gets the mask of valid pixels, as in `Diffusion`.
-        coupled: Whether the features share one g, from the sum of their squared responses.
-            By default they do not. A guide with other channels is always shared. It has no
-            effect on a `diffusivity`.
-        time: The initial time: a number, or one per feature. By default `max_time / 4`.
-        max_time: The bound of the learned time, which sets the number of steps.
-        frozen: `"contrast"`, `"time"` or both, to keep them out of the parameters.
-        tolerance: As for `Diffusion`.
-        cycles: How often g is computed.
-        method: As for `diffuse`.
-        boundary: `"reflect"`, `"periodic"` or `"zero"`, or one of them for each axis.
+        diffusivity: A module that predicts g from the filters' `responses`, with `filters` or
+            `features * filters` values per pixel. Its output is clipped to [0, 1]. If it has an
+            argument `valid`, it receives the call's mask of valid pixels.
+        coupled: Whether the features share one g, from the sum of their squared responses. By
+            default they do not. A guide with other channels is always shared. It has no effect on a
+            `diffusivity`.
+        time: The diffusion time from which training starts. Give one number, or one for each
+            feature. By default it is `max_time / 4`.
+        max_time: The upper bound of the learned time. It sets the number of steps, and so the cost.
+        frozen: The values that should not be learned: `"contrast"`, `"time"` or both.
+        tolerance: The error to allow, relative to the input's 2-norm, instead of a number of
+            `cycles`. Under `jit` it needs a diffusivity that stays the same during the call: a
+            fixed one, or one that reads a `guide`. The bound is then guaranteed. Otherwise leave it
+            out, and choose `cycles`.
+        cycles: The number of cycles into which the time is divided. With the default method, g is
+            computed once in each.
+        method: The scheme for the steps. `"fed"` computes the diffusivity once per cycle, and
+            `"fsi"` at every step, which is more accurate. `"rkl2"` also computes it at every step,
+            and is of second order. Its cycles grow in length.
+        boundary: What happens at the border. It is `"reflect"`, `"periodic"` or `"zero"`, or one of
+            them for each spatial axis.
         dtype: The type of the result. By default it is the input's.
         param_dtype: The type of the parameters.
-        rngs: Not drawn from: the initial parameters are deterministic.
+        rngs: This is accepted but not used, because the initial parameters are not random.
 
     Examples:
         >>> layer = fedjax.nnx.FilterDiffusion(1, kernel_size=3, rngs=nnx.Rngs(0))

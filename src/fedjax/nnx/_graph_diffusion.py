@@ -23,28 +23,32 @@ from fedjax.nnx._shared import TimedModule
 
 
 class GraphDiffusion(TimedModule):
-    """Heat on a graph, u' = A u / mass − fidelity · (u − x), with a time for each feature.
+    """A layer that spreads node features along a graph's edges, for a learned time.
 
-    The parameters are `time_logit` and, with a `fidelity`, `fidelity_logit`: each value is its
-    bound times the sigmoid. Whatever they and the module's weights are, the layer is stable.
+    It solves u' = A u / mass − fidelity · (u − x), starting from its input x, with a time for each
+    feature. The parameters are `time_logit` and, if there is a `fidelity`, `fidelity_logit`. Each
+    learned value is its upper bound times the sigmoid of its parameter. The layer is stable for any
+    parameters, including those of its module.
 
     Args:
-        features: The length of the input's last axis.
-        diffusivity: A module from the features at an edge's two ends, joined to 2 · `features`
-            values, to one number. That is clipped to [0, 1] and averaged over both directions,
-            and multiplies the edge's weight.
-        time: The initial time: a number, or one per feature. By default `max_time / 4`.
-        max_time: The bound of the learned time, which sets the number of steps.
-        fidelity: The initial rate of a pull towards the input. By default there is none.
-        max_fidelity: The bound of the learned fidelity.
-        frozen: `"time"`, `"fidelity"` or both, to keep them out of the parameters.
-        tolerance: The guaranteed ‖error‖₂ / ‖x‖₂, as for `evolve`.
-        max_degree: A bound on each node's sum of weights. It is needed only for a graph that is
-            not normalised, and whose edges are traced or batched, and for a traced matrix. There
-            it bounds half of each row's sum of absolute values.
+        features: The number of features, which is the length of the input's last axis.
+        diffusivity: A module that predicts a factor for each edge's weight. It maps the features at
+            the edge's two ends, concatenated to 2 · `features` values, to one number. That is
+            clipped to [0, 1], and averaged over the edge's two directions.
+        time: The diffusion time from which training starts. Give one number, or one for each
+            feature. By default it is `max_time / 4`.
+        max_time: The upper bound of the learned time. It sets the number of steps, and so the cost.
+        fidelity: The initial rate at which the result is pulled back towards the input. By default
+            there is no such pull.
+        max_fidelity: The upper bound of the learned fidelity.
+        frozen: The values that should not be learned: `"time"`, `"fidelity"` or both.
+        tolerance: The error to allow, as ‖error‖₂ / ‖x‖₂. This bound is guaranteed.
+        max_degree: An upper bound on the sum of the edge weights at any node. You need it for a
+            graph that is not normalised, if its edges are traced or batched. You also need it for a
+            traced matrix, where it bounds half of each row's sum of absolute values.
         dtype: The type of the result. By default it is the input's.
         param_dtype: The type of the parameters.
-        rngs: Not drawn from: the initial parameters are deterministic.
+        rngs: This is accepted but not used, because the initial parameters are not random.
 
     Examples:
         >>> graph = fedjax.GraphLaplacian([[0, 1], [1, 2]], normalize="random_walk")
@@ -117,17 +121,21 @@ class GraphDiffusion(TimedModule):
         min_mass: float | None = None,
         valid: ArrayLike | None = None,
     ) -> Array:
-        """Diffuse `x`, of shape (*batch, nodes, features).
+        """Diffuse `x` along the edges of `graph`, and return an array of the same shape.
 
         Args:
-            x: The input.
-            graph: One graph, or one for each sample. Pad the edges with loops or zero weights.
-                A layer without a `diffusivity` also takes any matrix that `evolve` does.
-            time: A time up to `max_time` for this call, which broadcasts against
-                (*batch, features).
-            mass: A positive number, or one for each node, of shape (nodes,) or (*batch, nodes).
-            min_mass: A static lower bound on the masses, needed when they are traced.
-            valid: As for `evolve`, of shape (nodes,) or (*batch, nodes).
+            x: The node features, of shape (*batch, nodes, features).
+            graph: One graph for the whole batch, or one for each sample. Pad the lists of edges to
+                the same length with self-loops or zero weights. A layer without a `diffusivity`
+                also takes any matrix that `evolve` does.
+            time: A time to use for this call instead of the learned one. It must not exceed
+                `max_time`, and must broadcast against (*batch, features).
+            mass: The area or capacity of each node, which must be positive. It is a number, or has
+                the shape (nodes,) or (*batch, nodes).
+            min_mass: A lower bound on `mass`, as a Python number. You need it when JAX traces the
+                masses.
+            valid: A boolean mask of the nodes to use, of shape (nodes,) or (*batch, nodes). Nothing
+                flows to or from the others. They may hold NaN, and come back unchanged.
         """
         given = GraphInput.checked(
             x, graph, self.features, mass=mass, min_mass=min_mass, valid=valid

@@ -16,29 +16,39 @@ from fedjax.nnx._shared import purify
 
 
 class Inpaint(ModelLayer):
-    """From sparse samples to a dense map: the steady state of a learned diffusion.
+    """A layer that fills in a dense map from sparse samples, by a learned diffusion.
 
     It keeps the known pixels, and solves div(g ∇v) = 0 at the others, so it reaches across any gap.
-    With a scalar or link weights as g, each value is a weighted mean of the samples: it stays
-    within their range, and follows their unit. A gradient costs one more solve.
+    If g is a scalar for each pixel, or link weights, each value is a weighted mean of the samples.
+    It then stays within their range, and has their unit. A gradient costs one more solve.
 
     The layer raises g to at least 1e-4, so that the solve converges in float32 for any parameters.
-    The model reads the guide. Without one, it reads the samples as g = 1 fills them in, scaled to
-    [0, 1]. That doubles the solves.
+    The model looks for edges in the guide. If there is none, the layer first fills in the samples
+    with g = 1, and uses that result, scaled to [0, 1], as the guide. That takes a second solve.
 
     Args:
-        features: The length of the input's last axis.
+        features: The number of features, which is the length of the input's last axis.
         ndim: The number of spatial axes. Any axes before them are batch axes.
-        diffusivity: A model, an array or a module, as for `Diffusion`. By default it is
-            `PeronaMalik(0.01, gradient="directional")`, which suits a guide in [0, 1].
-        frozen: As for `Diffusion`.
-        learn: As for `Diffusion`.
-        tolerance: As for `inpaint`.
-        spacing: As for `diffuse`.
-        boundary: As for `diffuse`.
+        diffusivity: What decides how freely values flow. It is a model, a fixed array, or a module
+            such as `ConvPredictor`, which is trained with the layer. The default is
+            `PeronaMalik(0.01, gradient="directional")`, which suits a guide in [0, 1]. `Diffusion`
+            describes what a module may return.
+        frozen: The names of values that should not be learned, such as `"contrast"` or
+            `"function"`.
+        learn: The names of further numbers of the model to learn. They may be `"presmooth"` and
+            `"integration"`, which stay below 8 pixels, `"alpha"`, or any other positive number that
+            the model has. None of them may start at 0.
+        tolerance: The relative residual that the solver must reach. The solver also iterates until
+            each pixel's estimated error is within 1e-3 of the result's range.
+        spacing: The distance between neighbouring pixels. Give one number, or one for each spatial
+            axis.
+        boundary: What happens at the border. `"reflect"` lets nothing cross it, `"periodic"` wraps
+            around, and `"zero"` links it to pixels of value 0. `Dirichlet`, `Neumann` and `Robin`
+            give it a value, a flux or an exchange with its surroundings. Pass one kind for all
+            sides, or an entry for each spatial axis, which may be a pair (low, high).
         dtype: The type of the result. By default it is the input's.
         param_dtype: The type of the parameters.
-        rngs: Not drawn from: the initial parameters are deterministic.
+        rngs: This is accepted but not used, because the initial parameters are not random.
 
     Examples:
         >>> x = jnp.array([[1.0], [jnp.nan], [jnp.nan], [4.0]])
@@ -90,17 +100,25 @@ class Inpaint(ModelLayer):
         *,
         diffusivity: Diffusivity = None,
     ) -> Array:
-        """Fill in `x`, of shape (*batch, *spatial, features).
+        """Fill in the unknown pixels of `x`, and return an array of the same shape.
 
-        The other arrays may lack the batch or the features.
+        The other arrays may leave out the batch axes or the feature axis, and are then shared along
+        them.
 
         Args:
-            x: The samples. Unknown pixels are never read, and may hold NaN.
-            known: Boolean. A feature of a sample that has no known pixel comes back as zeros.
-            guide: The image that the model reads, with any number of channels.
-            fidelity: As for `inpaint`. A positive one counts as at least 1e-4.
-            valid: As for `diffuse`.
-            diffusivity: A diffusivity in [0, 1] for this call, in place of the layer's own.
+            x: The samples, of shape (*batch, *spatial, features). Unknown pixels are never read,
+                and may hold NaN.
+            known: A boolean mask of the pixels whose values are known. If a feature of a batch
+                entry has no known pixel, it comes back as zeros.
+            guide: An image in which the model looks for edges, instead of in `x`. It may have any
+                number of channels.
+            fidelity: For noisy samples, how strongly each one pulls the result towards it, instead
+                of being kept exactly. A fidelity of 1 is as strong as one link of diffusivity 1 at
+                unit spacing. A fidelity of 0 ignores the sample, and any positive one counts as at
+                least 1e-4.
+            valid: A boolean mask that is true inside the domain. The other pixels may hold NaN,
+                affect nothing, and come back unchanged.
+            diffusivity: A diffusivity in [0, 1] to use for this call instead of the layer's own.
         """
         call = Call(x, diffusivity, guide=guide, fixed=known, valid=valid, fidelity=fidelity)
         core = self._layer_core()

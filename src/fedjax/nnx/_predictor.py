@@ -15,17 +15,21 @@ from fedjax.nnx._shared import ParameterModule
 
 
 class ConvPredictor(ParameterModule, ConvPredictorBase):
-    """A small network for `Diffusion(diffusivity=...)`, in range whatever its weights.
+    """A small convolutional network that predicts the diffusivity for a layer.
 
-    It has `depth + 1` zero-padded convolutions of width 3, with SiLU between them.
+    Pass it as the `diffusivity` of `Diffusion` or `Inpaint`. Its output is in the allowed range for
+    any weights. It has `depth + 1` zero-padded convolutions of width 3, with SiLU between them.
 
     Args:
-        features: The number of channels that it reads: the layer's, or its guide's.
+        features: The number of channels that it reads. That is the layer's number of features, or
+            the guide's number of channels if you call the layer with one.
         ndim: The number of spatial axes.
-        output: `"scalar"` for one diffusivity per pixel, `"links"` for `LinkWeights` with
-            diagonals, or `"tensor"` for a `Tensor` with eigenvalues in [0, 1).
-        stencil: That of a `Tensor`.
-        hidden: The width of the hidden layers.
+        output: What it predicts. `"scalar"` gives one diffusivity per pixel, `"links"` gives
+            `LinkWeights` with diagonal links, and `"tensor"` gives a `Tensor` with eigenvalues in
+            [0, 1).
+        stencil: How a predicted tensor is turned into links between pixels. It is `"compact"`,
+            `"sharp"` or `"nonnegative"`, which `Tensor` describes.
+        hidden: The number of channels in each hidden layer.
         depth: The number of hidden layers.
         dtype: The type of the convolutions and of the result. By default float32, or float64 for
             such an input. A `Tensor` is never less than float32, to keep its eigenvalues in range.
@@ -79,12 +83,13 @@ class ConvPredictor(ParameterModule, ConvPredictorBase):
         return super()._assign(name, value)
 
     def __call__(self, x: ArrayLike, *, valid: ArrayLike | None = None) -> Field:
-        """The diffusivity for `x`, of shape (*batch, *spatial, features).
+        """Predict the diffusivity for the image `x`.
 
         Args:
-            x: The image.
-            valid: Boolean, as for `Diffusion`, which passes its own. Every convolution reads zeros
-                at the other pixels, so padding an image does not change the result inside it.
+            x: The image, of shape (*batch, *spatial, features).
+            valid: A boolean mask of the pixels inside the image. Every convolution reads zeros at
+                the others, so padding an image does not change the result inside it. A layer passes
+                its own mask here.
         """
         core = ConvPredictorCore.from_module(self)
         return core.apply(self._parameters(), x, valid, self.features)
