@@ -1,18 +1,24 @@
 """Complete a sparse depth map, guided by its photograph. The result keeps its unit and type."""
 
 import argparse
+import contextlib
+import logging
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import experiments_path  # noqa: F401
 import numpy as np
 import picture_files
 from compilation_cache import use_persistent_cache
-from model import complete
 from picture_files import depth as depth_files
 from picture_files import markers
 from picture_files.depth import DepthMap
 from picture_files.fitting import require_unit
 from picture_files.messages import tell
+
+from fedjax import pretrained
+from fedjax.pretrained._depth.rounds import MOST_PIXELS
 
 # How each EXIF orientation shows the stored pixels: whether it transposes, then the axes it flips.
 _TURNS = {
@@ -26,6 +32,7 @@ _TURNS = {
     8: (True, (0,)),
 }
 _ORDER = "Name the photograph first, then the depth map."
+QUIET_SECONDS = 3  # Shorter work shows no progress.
 
 
 def turned(pixels: np.ndarray, source: int, target: int) -> np.ndarray:
@@ -62,6 +69,16 @@ def aligned_guide(
     return np.float32(np.broadcast_to(fitting[0], (*depth.known.shape, 3)))
 
 
+def require_moderate_size(path: Path) -> None:
+    """Refuse too large a file by its header, before its pixels fill the memory."""
+    height, width = picture_files.size_of(path)
+    if height * width > MOST_PIXELS:
+        raise SystemExit(
+            f"{path} has {width}×{height} pixels, and the limit is {MOST_PIXELS / 1e6:g} million. "
+            "Scale both files down, or complete them in parts."
+        )
+
+
 def read_inputs(options: argparse.Namespace) -> tuple[picture_files.Page, DepthMap]:
     """The photograph and the depth map, if they are in that order and there are samples."""
     photograph = picture_files.read_page(options.photograph)
@@ -84,8 +101,24 @@ def read_inputs(options: argparse.Namespace) -> tuple[picture_files.Page, DepthM
     return photograph, depth
 
 
+@contextlib.contextmanager
+def progress_shown() -> Iterator[None]:
+    """Print the progress that the library logs, once the work has taken a while."""
+    logger, handler = logging.getLogger("fedjax.pretrained"), logging.StreamHandler()
+    level, start = logger.level, time.monotonic()
+    handler.addFilter(lambda record: time.monotonic() - start >= QUIET_SECONDS)
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
 def completed(depth: DepthMap, guide: np.ndarray) -> np.ndarray:
-    estimate = np.asarray(complete(depth.values, depth.known, guide), float)
+    with progress_shown():
+        estimate = np.asarray(pretrained.complete_depth(depth.values, depth.known, guide), float)
     if not np.isfinite(estimate).all():
         raise SystemExit("The solve did not converge, so nothing is saved.")
     return depth.filled(estimate)
@@ -113,6 +146,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     for source in options.photograph, options.depth:
         picture_files.require_distinct(source, options.result)
+        require_moderate_size(source)
     picture_files.require_writable(options.result)
     photograph, depth = read_inputs(options)
     guide = aligned_guide(photograph, depth, options)

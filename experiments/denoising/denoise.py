@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,16 +11,24 @@ import jax
 import numpy as np
 import picture_files
 from compilation_cache import use_persistent_cache
-from model import load_trained
-from noise import noise_level
 from scipy import ndimage
+from tqdm import tqdm
 
-# Pixels further off than the halo hardly count. Tiles bound the memory of a large picture.
+from fedjax import pretrained
+from fedjax.pretrained._denoising.noise import noise_level
+
+# Pixels further off than the halo hardly count. The library would tile a large picture too, but in
+# one compiled call, which cannot show its progress.
 TILE, HALO = 512, 48
+QUIET_SECONDS = 3  # Shorter work shows no progress.
 
 
-def in_tiles(function: Callable[[np.ndarray], jax.Array], plane: np.ndarray) -> np.ndarray:
-    """All windows have one shape, so `function` compiles once."""
+def in_tiles(
+    function: Callable[[np.ndarray], jax.Array],
+    plane: np.ndarray,
+    advance: Callable[[int], object] = lambda pixels: None,
+) -> np.ndarray:
+    """All windows have one shape, so `function` compiles once. `advance` hears of each tile."""
     result, size = np.empty_like(plane), np.minimum(plane.shape, TILE + 2 * HALO)
     stride = np.where(size < plane.shape, TILE, size)
     for index in np.ndindex(*-(-np.array(plane.shape) // stride)):
@@ -29,26 +38,30 @@ def in_tiles(function: Callable[[np.ndarray], jax.Array], plane: np.ndarray) -> 
         result[*map(slice, corner, corner + stride)] = window[
             *map(slice, corner - start, corner - start + stride)
         ]
+        advance(plane[*map(slice, corner, corner + stride)].size)
     return result
 
 
 class PlaneDenoiser:
     """Denoises planes on any scale, and notes the noise that each had."""
 
-    def __init__(self) -> None:
-        model = load_trained()
-        self.run = jax.jit(lambda x, noise: model(x[None, :, :, None], noise)[0, :, :, 0])
+    def __init__(self, advance: Callable[[int], object] = lambda pixels: None) -> None:
+        self.advance = advance
         self.noises: list[float] = []
 
     def __call__(self, plane: np.ndarray, noise: float | None) -> np.ndarray:
         finite = np.isfinite(plane)
         # Float32 would lose faint detail on a large offset.
-        centre, scale = np.median(plane[finite]), np.ptp(plane[finite]) or 1
+        centre, scale = np.median(plane[finite]), max(np.ptp(plane[finite]), noise or 0) or 1
         x = np.float32((plane - centre) / scale)
         self.noises.append(scale * float(noise_level(x)) if noise is None else noise)
+        if self.noises[-1] == 0:
+            self.advance(plane.size)
+            return plane
         if not finite.all():
             x = x[*ndimage.distance_transform_edt(~finite, None, False, True)]
-        result = in_tiles(lambda window: self.run(window, self.noises[-1] / scale), x)
+        level = np.float32(self.noises[-1] / scale)
+        result = in_tiles(lambda window: pretrained.denoise(window, level), x, self.advance)
         return centre + scale * result.astype(float)
 
 
@@ -66,8 +79,13 @@ def main(arguments: list[str] | None = None) -> None:
     picture_files.require_writable(options.result)
     pages = picture_files.fitted(picture_files.read(options.noisy), options.result)
     noise = options.noise and options.noise * max(page.white for page in pages) / 255
-    denoiser = PlaneDenoiser()
-    results = [page.filtered(functools.partial(denoiser, noise=noise)) for page in pages]
+    total = sum(math.prod(page.pixels.shape[:-1]) * page.colours for page in pages)
+    with tqdm(
+        desc="denoising", total=total, unit="px", unit_scale=True, delay=QUIET_SECONDS
+    ) as bar:
+        denoiser = PlaneDenoiser(bar.update)
+        results = [page.filtered(functools.partial(denoiser, noise=noise)) for page in pages]
+        bar.update(total - bar.n)  # Planes with no pixel to denoise were skipped.
     picture_files.write(results, options.result)
     if not any(denoiser.noises):
         print("found no noise, so the values are unchanged; --noise sets it")

@@ -1,8 +1,7 @@
 """The command that completes depth files. All tests but the last replace its model."""
 
+import logging
 import runpy
-import sys
-import types
 from pathlib import Path
 
 import experiments_path  # noqa: F401
@@ -15,6 +14,8 @@ from picture_files.metadata import NO_DATA, ORIENTATION
 from PIL import Image, ImageOps
 from scipy import ndimage
 from skimage import data
+
+from fedjax import pretrained
 
 COMMAND = ROOT / "experiments/completion/complete.py"
 PHOTOGRAPH = data.astronaut()[100:160:5, 200:280:5]
@@ -64,6 +65,7 @@ def run(tmp_path, monkeypatch):
     def complete(depth, known, guide):
         assert (known.shape, known.dtype, guide.shape) == (depth.shape, bool, (*depth.shape, 3))
         run.known, run.guide = known, guide
+        logging.getLogger("fedjax.pretrained").info("half done")
         return blurred_nearest(depth, known)
 
     def run(photograph="photo.png", depth="depth.png", result="result.npy", *options):
@@ -72,8 +74,9 @@ def run(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(COMMAND.parent)
-    monkeypatch.setitem(sys.modules, "model", types.SimpleNamespace(complete=complete))
+    monkeypatch.setattr(pretrained, "complete_depth", complete)
     main = runpy.run_path(str(COMMAND))["main"]
+    run.settings = main.__globals__
     save("photo.png", PHOTOGRAPH)
     save("depth.png", np.uint16(256 * RAMP * KNOWN))
     return run
@@ -321,14 +324,28 @@ def test_an_error_is_one_line_and_writes_nothing(run, arguments, message, tmp_pa
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+def test_long_work_shows_its_progress(run, capsys):
+    run.settings["QUIET_SECONDS"] = 0
+    run()
+    assert capsys.readouterr().err == "half done\n"
+
+
+def test_too_large_a_file_is_refused_by_its_header(run):
+    Path("large.pgm").write_bytes(b"P5 6000 5000 255 ")
+    with pytest.raises(SystemExit, match="6000×5000 pixels, and the limit is 25 million"):
+        run("large.pgm")
+
+
 def test_the_trained_model_completes_a_real_scene(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     monkeypatch.chdir(tmp_path)
     photograph, _, truth = (x[120:240:2, 400:528:2] for x in data.stereo_motorcycle())
     measured = np.isfinite(truth)
     truth = np.round(256 * np.where(measured, truth, 0))
     known = measured & (np.random.default_rng(0).random(truth.shape) < 0.03)
     names = save("photo.jpg", photograph), save("depth.png", np.uint16(truth * known)), "out.png"
-    run_python(COMMAND, *names, cwd=tmp_path)
+    run_python(COMMAND, *names, cwd=tmp_path, XDG_CACHE_HOME=str(tmp_path))
+    assert any((tmp_path / "fedjax").iterdir())
 
     result = load("out.png")
     assert result.dtype == np.uint16
