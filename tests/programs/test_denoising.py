@@ -60,7 +60,7 @@ def test_it_serves_as_a_prior_under_jit_vmap_and_grad():
     def loss(x, noise):
         return jnp.vdot(weights, pretrained.denoise(x, noise))
 
-    step = 1e-3
+    step = 1e-4  # A longer step crosses the kinks of too many ReLUs.
     images = np.stack([image, image + step * direction, image - step * direction, 0 * image])
     run = jax.jit(jax.vmap(jax.value_and_grad(loss)))
     values, gradients = run(images, np.array([NOISE, NOISE, NOISE, 0]))
