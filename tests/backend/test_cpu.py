@@ -95,6 +95,7 @@ def batch_loss(us, contrast):
 
 
 @pytest.mark.parametrize("backend", [accelerator.OneAccelerator(), accelerator.OneGpu()], ids=str)
+@pytest.mark.slow
 def test_an_accelerators_groups_change_no_value(backend, monkeypatch, x64):
     us, gradient = random(5, 4, 6), jax.value_and_grad(batch_loss, (0, 1))
     plain = jax.jit(gradient)(us, 0.3)

@@ -46,6 +46,7 @@ def test_the_default_is_the_guided_filter_on_each_sample():
     assert_close(linen.apply(variables, HOLED, KNOWN, GUIDE), result, 0)
 
 
+@pytest.mark.slow
 def test_without_a_guide_the_model_reads_the_homogeneous_result():
     layer, smooth = with_predictor("links", 2), fedjax.nnx.Inpaint(2, diffusivity=1.0)(HOLED, KNOWN)
     guide = (smooth - smooth.min((1, 2), keepdims=True)) / np.ptp(smooth, (1, 2), keepdims=True)

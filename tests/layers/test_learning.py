@@ -35,6 +35,7 @@ def gradient(apply, tree):
 
 
 @pytest.mark.parametrize("build", [Mlp, Conductance])
+@pytest.mark.slow
 def test_a_module_as_the_function_is_trained(build):
     def by_hand(tree, x):
         model = fedjax.PeronaMalik(
@@ -110,6 +111,7 @@ def test_a_new_model_can_bound_a_number_of_its_own():
     assert layer.current_model().floor == 0.5
 
 
+@pytest.mark.slow
 def test_further_numbers_start_as_given_are_trained_and_stay_in_range():
     model = fedjax.CoherenceEnhancing(0.05, presmooth=0.7, integration=1.5, alpha=0.1)
     layer = Diffusion(2, diffusivity=model, learn=NUMBERS, cycles=1)

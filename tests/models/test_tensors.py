@@ -39,6 +39,7 @@ def test_a_checkerboard_is_damped_by_a_diagonal_tensor():
         (fedjax.CoherenceEnhancing, ref.coherence_enhancing, {"presmooth": 0, "integration": 0.3}),
     ],
 )
+@pytest.mark.slow
 def test_volumes_with_colour_and_spacing(ours, theirs, options, x64):
     u, shared = random(3, 4, 3, 2), {"spacing": (1, 0.8, 1.5), "cycles": 1}
     result = fedjax.diffuse(u, 1, diffusivity=ours(0.1, **options), channel_axis=-1, **shared)

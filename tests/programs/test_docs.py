@@ -20,14 +20,14 @@ PAGES = [
 ]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (fedjax, fedjax.nnx, fedjax.linen)
+    for module in (fedjax, fedjax.nnx, fedjax.linen, fedjax.pretrained)
     for name in module.__all__
 }
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, request):
-    if page.name == "tutorial-depth.md":
+    if page.name in ("tutorial-depth.md", "tutorial-plate.md"):
         request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(BLOCK.findall(page.read_text("utf-8"))), page.name, "exec"), {})

@@ -27,6 +27,7 @@ def amplitudes(diffusivity):
     return np.sum(before * after, (1, 2)) / np.sum(before**2, (1, 2))
 
 
+@pytest.mark.slow
 def test_coherence_enhancing_keeps_stripes_at_every_angle(optimised):
     assert amplitudes(lambda _: fedjax.CoherenceEnhancing()).min() >= 0.9
     assert amplitudes(lambda _: fedjax.CoherenceEnhancing(stencil="compact")).min() < 0.3

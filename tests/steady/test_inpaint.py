@@ -114,12 +114,14 @@ def test_default_arguments_converge_on_a_photograph(gaps):
     assert_close(np.asarray(fedjax.inpaint(u, known))[~known], expected, 1e-3)
 
 
+@pytest.mark.slow
 def test_edge_enhancing_inpainting_of_a_photograph_beats_homogeneous():
     u, known = data.camera()[60:188:2, 160:288:2] / 255, random(64, 64) < 0.2
     edges = fedjax.inpaint(u, known, diffusivity=fedjax.EdgeEnhancing(0.03))
     assert np.std(edges - u) < np.std(fedjax.inpaint(u, known) - u)
 
 
+@pytest.mark.slow
 def test_gradient_memory_does_not_grow_with_the_iterations():
     def held(max_cycles):
         def loss(u):
@@ -147,6 +149,7 @@ def test_converged_means_right_on_chains_with_weak_links(dtype, x64):
     assert_close(solutions.value[converged], (resistance / resistance[:, -1:])[converged], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_gap_of_nine_thousand_samples(optimised):
     ramp = np.linspace(0, 1, 9002)
     assert_close(fedjax.inpaint(ramp, ramp % 1 == 0), ramp, 1e-3)

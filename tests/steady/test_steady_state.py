@@ -62,6 +62,7 @@ PARAMETERS = {
 }
 
 
+@pytest.mark.slow
 def test_it_is_where_diffuse_ends_and_has_both_derivatives_in_every_array(x64):
     def solve(p):
         u, options = everything(p)
@@ -96,6 +97,7 @@ def test_a_traced_tensor_needs_no_bound(shape):
     assert np.isnan(solve(-1e-9 * field)).all()
 
 
+@pytest.mark.slow
 def test_a_closed_region_keeps_its_mean_if_its_sources_balance(x64):
     g, mass = np.array([1, 1, 1, 0, 1, 1, 1]), 1 + random(7)
     source = np.array([1, 0, -1, 0, 0, 0, 0]) / mass

@@ -7,6 +7,7 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -43,6 +44,11 @@ def power_of_two(size: Array) -> Array:
     integer = jnp.dtype(f"int{8 * size.dtype.itemsize}")
     exponent = lax.bitcast_convert_type(size, integer) & -(1 << jnp.finfo(size.dtype).nmant)
     return jnp.where(exponent > 0, lax.bitcast_convert_type(exponent, size.dtype), 1)
+
+
+def least_divisor(dtype: np.dtype) -> float:
+    """A tiny number whose inverse is still far from overflowing: 5e-31 in float32."""
+    return float(jnp.finfo(dtype).tiny ** 0.8)
 
 
 def absolute(x: ArrayT) -> ArrayT:

@@ -92,7 +92,9 @@ class GridDynamics(Dynamics):
         law: Conservation | None = Conservation(mass, None, self._pixel_axes)
         for term in self.terms:
             law = None if law is None else term.conserved(law, self.grid)
-        return law
+        if law is None or law.source is None:
+            return law
+        return law._replace(source=law.source.astype(self.dtype))
 
     @property
     def _pixel_axes(self) -> tuple[int, ...]:

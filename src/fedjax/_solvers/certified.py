@@ -8,7 +8,8 @@ since the mode that is slowest may be just the one that it has not noticed.
 **The witness** tells it. That is the solution of B w = D 1, where D is the diagonal of B: each
 pixel gets a source. We iterate until no pixel has more than half of its source left as a residual.
 No enclosed region can escape this test, however small or weakly tied it is. For its sources all
-have one sign, and half of them must flow out through its ties, which takes half of its true level.
+have one sign, so half of their sum must already flow out through its ties. That outflow is
+proportional to w in the region, and so w has reached half of its true value there.
 
 The iteration has multiplied the first residual by a polynomial R(M⁻¹B), with R(0) = 1 and positive
 roots, so R(λ) ≥ 1 − λ |R'(0)|. The slowest mode has fallen to a half, and so 1 / λ ≤ 2 |R'(0)|. We
@@ -37,7 +38,7 @@ from fedjax._solvers.solution import Failure, Report, Stopping
 
 # The promise: no error beyond this share of max |x|. In a steady state, that is within its range.
 MAX_ERROR = 1e-3
-# The goal for the estimate, as a multiple of the tolerance. Half is left for rounding.
+# The goal for the estimate, as a multiple of the tolerance.
 _GOAL_OVER_TOLERANCE = 1e3
 _MAX_RUNS = 6
 
@@ -102,12 +103,14 @@ def _solve(
 ) -> tuple[Report, Witness]:
     eps, is_diffusion = float(jnp.finfo(b.dtype).eps), system.is_diffusion
     tolerance = max(stopping.tolerance, eps / 100)
-    goal = max(min(MAX_ERROR, _GOAL_OVER_TOLERANCE * tolerance), 64 * eps) / 2
+    allowed = max(min(MAX_ERROR, _GOAL_OVER_TOLERANCE * tolerance), 64 * eps)
+    goal = allowed / 2  # One half is for the iteration's error, and the other for rounding.
     packed = system.for_backend(backend, stopping.steps)
     pack, unpack = packed.packing.pack, packed.packing.unpack
 
     def axes(x: Array) -> tuple[int, ...]:
-        return tuple(range(is_diffusion, x.ndim))
+        """Those of one system. In a diffusion, each channel is a system of its own."""
+        return tuple(range(1 if is_diffusion else 0, x.ndim))
 
     def total(x: Array) -> Array:
         return backend.before_sum(x).sum(axes(x), keepdims=True)
@@ -123,7 +126,16 @@ def _solve(
     squared_b, squared_diagonal = total(b * b), total(diagonal * diagonal)
 
     def run(last: _Progress) -> _Progress:
-        """The witness's run, or one that corrects x. In one loop, they share their code."""
+        """One run of conjugate gradients: first the witness's, and then those that correct x.
+
+        The two kinds share this code so that the iteration is compiled only once. They differ thus:
+
+                           the witness                  a correction
+            solves         B w = D 1                    B Δ = the residual of x
+            is done at     residual ≤ D / 2 everywhere  the tolerance, and amplification · z ≤ goal
+            may take       half of the cycles           all that are left
+            updates        `witness`                    `x` and `doubt`
+        """
         is_witness = last.runs < 0
         # Without a witness's answer, the residual alone decides, and the solve has failed.
         amplification = jnp.nan_to_num(last.witness.amplification, posinf=0)
@@ -173,15 +185,15 @@ def _solve(
         has_room = (last.runs < _MAX_RUNS) & (last.cycles < stopping.max_cycles)
         return has_room & jnp.isfinite(last.squares).all() & ~is_met(last, goal)
 
-    zero, x, residual = jnp.zeros_like(size), jnp.zeros_like(b), b
+    zeros, x, residual = jnp.zeros_like(size), jnp.zeros_like(b), b  # `zeros`: one for each system.
     if guess is not None:
         x = jnp.where(size > 0, pack(guess) / unit, 0)
         residual = packed.operator(x) + b
-    witness = Witness(*(zero + w.reshape(zero.shape) for w in known or (zero, zero)))
-    none = jnp.zeros_like(b, shape=())
-    runs = none - (1 if is_diffusion and known is None else 0)
+    witness = Witness(*(zeros + w.reshape(zeros.shape) for w in known or (zeros, zeros)))
+    cycles = jnp.zeros_like(b, shape=())
+    runs = jnp.full_like(cycles, -1 if is_diffusion and known is None else 0)
     squares = squared_b if guess is None else total(residual**2)
-    start = _Progress(x, residual, witness, runs, none, zero + jnp.inf, squares, zero)
+    start = _Progress(x, residual, witness, runs, cycles, zeros + jnp.inf, squares, zeros)
     end = lax.while_loop(goes_on, run, start)
 
     # The reported residual is that of all channels together, so bring them back to one scale.
@@ -189,9 +201,8 @@ def _solve(
     whole = (weight * squared_b).sum()
     relative = jnp.sqrt((weight * end.squares).sum() / jnp.where(whole == 0, 1, whole))
     has_failed = ~is_met(end, MAX_ERROR / 2) | jnp.isinf(end.witness.amplification).any()
-    cause = jnp.where(
-        2 * end.cycles + 1 >= stopping.max_cycles, int(Failure.OUT_OF_CYCLES), int(Failure.ROUNDING)
-    )
+    ran_out = 2 * end.cycles + 1 >= stopping.max_cycles  # The witness gives up after half of them.
+    cause = jnp.where(ran_out, int(Failure.OUT_OF_CYCLES), int(Failure.ROUNDING))
     cause = jnp.where(jnp.isfinite(relative), cause, int(Failure.NOT_FINITE))
     failure = jnp.where(has_failed, cause, 0).astype(b.dtype)
     shape = b.shape[:1] if is_diffusion else ()

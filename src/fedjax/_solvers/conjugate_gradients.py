@@ -20,6 +20,7 @@ class Iterate(NamedTuple):
 
     Attributes:
         energy: ⟨r, z⟩ of the last iteration, where z = M⁻¹ r.
+        cycles: How many iterations have run. Each applies the preconditioner, a cycle, once.
         slope: |R'(0)|, for the polynomial R with which the run has multiplied the first residual.
     """
 
@@ -69,10 +70,10 @@ def conjugate_gradients(
         new = Iterate(x, residual, direction, energy, slope, slope_direction, cycles, last.is_done)
         return new._replace(is_done=is_done(new, z))
 
-    zeros, none = jnp.zeros_like(b), jnp.zeros_like(max_cycles)
+    zeros, no_cycles = jnp.zeros_like(b), jnp.zeros_like(max_cycles)
     zero = jnp.zeros_like(total(b))
     return lax.while_loop(
-        goes_on, iteration, Iterate(zeros, b, zeros, zero, zero, zero, none, none > 0)
+        goes_on, iteration, Iterate(zeros, b, zeros, zero, zero, zero, no_cycles, no_cycles > 0)
     )
 
 

@@ -19,17 +19,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from fedjax._backend.backend import Backend
-from fedjax._core.arrays import is_static_shape
+from fedjax._core.arrays import is_static_shape, least_divisor
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._solvers.jacobi import DEFAULT_STEPS, JacobiSystem, PackedSystem
-from fedjax._space.coarsening import cell_width, coarsened
+from fedjax._space.coarsening import block_width, coarsened
 from fedjax._space.stencil import Stencil
 
 # An axis of up to so many pixels is not coarsened. A long cycle on that grid costs little, whereas
 # each further grid takes over a second to compile.
 COARSEST = 200
-# But a long cycle on more pixels than this, as in a volume, costs more than the compiling.
-_MOST_PIXELS, _SHORTEST_AXIS = 1 << 18, 16
+# But on a grid of more pixels than this, such as a volume, a long cycle costs more than the
+# compiling. Its axes are coarsened unless they are very short.
+_LARGE_GRID, _COARSEST_IF_LARGE = 1 << 18, 16
 # The steps of a short cycle. Samples and an image's edges leave more detail than a coarse grid has.
 _SHORT_CYCLE, _SHORT_CYCLE_WITH_SAMPLES = 6, 12
 
@@ -54,8 +55,8 @@ class MultigridSystem(JacobiSystem):
         """The system with a V-cycle, whose long cycle has so many steps."""
         grid = self.operator.packing
         sizes = grid.shape if is_static_shape(grid.shape) else ()
-        longest = _SHORTEST_AXIS if math.prod(sizes) > _MOST_PIXELS else COARSEST
-        axes = [a for a, size in enumerate(sizes) if size > longest and cell_width(grid, a)]
+        limit = _COARSEST_IF_LARGE if math.prod(sizes) > _LARGE_GRID else COARSEST
+        axes = [a for a, size in enumerate(sizes) if size > limit and block_width(grid, a)]
         if not axes:
             # A cycle of n steps reaches n pixels. Conjugate gradients make up for a shorter one,
             # which is the cheaper way unless each iteration must also pass through a finer grid.
@@ -88,5 +89,5 @@ class MultigridSystem(JacobiSystem):
         """Coarse links may be negative. With this diagonal, Gershgorin's bound is still 2."""
         assert stencil.decay is not None
         diagonal = stencil.absolute_degree() + jnp.abs(stencil.decay)
-        diagonal = jnp.where(diagonal > jnp.finfo(diagonal.dtype).tiny ** 0.8, diagonal, 1)
+        diagonal = jnp.where(diagonal > least_divisor(diagonal.dtype), diagonal, 1)
         return replaced(self, operator=stencil, diagonal=diagonal, is_coarse=True)

@@ -27,9 +27,10 @@ _TOO_STIFF = (
     "the reaction's fastest rate, or leave it out, outside jit, to have one found."
 )
 _NOT_FINITE = (
-    "The simulation did not stay finite. The diffusivity may have left [0, max_diffusivity]: raise "
-    "that bound, and keep a function from going negative with jnp.maximum. Or the steps are too "
-    "long for the source: lower max_step. Or the solution itself grows without limit."
+    "The simulation did not stay finite. The diffusivity may have left [0, max_diffusivity], or a "
+    "rate its own bound: raise that bound, and keep a function from going negative with "
+    "jnp.maximum. Or the steps are too long for the source: lower max_step. Or the solution itself "
+    "grows without limit."
 )
 
 

@@ -80,10 +80,9 @@ def solve_steady(
         window = window_for(~fixed, problem.grid.packing)
     if full_output:
         return full_solution(_report(problem, window, stopping), REASONS)
-    is_solvable = {failure: failure < Failure.NOT_FINITE for failure in REASONS}
-    reasons = {
-        x: f"{text} {SEE_FULL_OUTPUT}" if is_solvable[x] else text for x, text in REASONS.items()
-    }
+    reasons = dict(REASONS)
+    for failure in Failure.ROUNDING, Failure.OUT_OF_CYCLES:  # These leave an iterate worth seeing.
+        reasons[failure] += f" {SEE_FULL_OUTPUT}"
     return steady_value(problem, stopping, window, reasons)
 
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._core.arrays import largest_size, power_of_two, sum_of
+from fedjax._core.arrays import largest_size, least_divisor, power_of_two, sum_of
 from fedjax._core.pytree import replaced
 from fedjax._core.types import AnyArray
 from fedjax._equation.forcing import Forcing
@@ -39,8 +39,8 @@ class Balance(NamedTuple):
     Attributes:
         values: Those of the pixels that are not `free`, and the start of those that are.
         forcings: What each term adds.
-        mass: A region without a way out keeps Σ mass · values. If this is None, each of its pixels
-            simply keeps its value.
+        mass: A region without a way out keeps Σ mass · values. This is None if the start has no
+            meaning, as in `inpaint`. Each pixel of such a region then simply keeps its value.
         valid: Which pixels are in the domain, if not all.
     """
 
@@ -86,10 +86,11 @@ class Balance(NamedTuple):
             b += forcing.at(level)
             operator = operator if forcing.rate is None else operator.damped(forcing.rate)
         diagonal = scale * degree + row_scale * rate
-        is_linked = diagonal > info.tiny**0.8  # A floor that keeps D⁻¹ within range.
+        is_linked = diagonal > least_divisor(info.dtype)
         operator = operator.damped((~is_linked).astype(info.dtype))
         diagonal = jnp.where(is_linked, diagonal, 1)
-        return MultigridSystem(operator, diagonal, radius=2.0, has_samples=self.mass is None), b
+        is_inpainting = self.mass is None
+        return MultigridSystem(operator, diagonal, radius=2.0, has_samples=is_inpainting), b
 
     def level(self) -> Array:
         """1ᵀb / 1ᵀB1 for each channel, where b is that of the level 0. It has no derivative."""
