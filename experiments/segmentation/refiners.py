@@ -97,32 +97,39 @@ class Cnn(nnx.Module):
 
 
 class CnnWithDiffusion(nnx.Module):
-    """That network with two more outputs, which say how well each cell's two links conduct.
+    """That network between two diffusions. It reads the first one's result, and steers the second.
 
-    With the network's output z, and the step d in colour across the link, its weight is
+    Two more outputs z say how well each cell's two links conduct. With the step d in colour across
+    a link, its weight is
 
         sigmoid(2 z + openness − log(0.1 + d² / 0.02²)).
 
     At z = 0 that is close to Perona-Malik's 1 / (1 + d² / 0.02²). So the network starts with
     the image's edges, and need only learn which of them matter.
+
+    One more output is a confidence c. Diffusing c · logits and c alike, and dividing the two, gives
+    a weighted mean, in which sure cells outvote doubtful ones.
     """
 
     def __init__(self, rngs: nnx.Rngs) -> None:
-        self.network = Network(CLASSES + 2, rngs)
-        # The call brings the links, so the layer needs no model and learns only its times.
+        self.first, self.network = GuidedDiffusion(), Network(CLASSES + 3, rngs)
+        # The call brings the links. The division needs one time for all channels, so it is frozen.
         self.diffusion = fedjax.nnx.Diffusion(
-            CLASSES, diffusivity=1.0, max_time=MAX_TIME, cycles=CYCLES
+            CLASSES + 1, diffusivity=1.0, time=30.0, max_time=30.0, frozen="time", cycles=CYCLES
         )
         self.openness = nnx.Param(jnp.zeros(()))
         self.skip, self.calibration = nnx.Param(jnp.zeros(CLASSES)), Calibration()
 
     def __call__(self, logits: Array, image: Array) -> Array:
-        correction, z = jnp.split(self.network(logits, image), [CLASSES], axis=-1)
+        outputs = self.network(self.first(logits, image), image)
+        correction, sureness, z = jnp.split(outputs, [CLASSES, CLASSES + 1], axis=-1)
         edges = jnp.log(0.1 + _squared_steps(_log_colours(image)) / 0.02**2)
         links = fedjax.LinkWeights(nnx.sigmoid(2 * z + self.openness[...] - edges))
-        logits += correction
-        smooth = self.diffusion(logits, diffusivity=links)
-        return self.calibration(smooth) + self.skip[...] * logits
+        logits, confidence = logits + correction, 0.05 + nnx.sigmoid(2 * sureness)
+        both = jnp.concatenate([confidence * logits, confidence], -1)
+        weighted, weight = jnp.split(self.diffusion(both, diffusivity=links), [CLASSES], axis=-1)
+        # A FED cycle can undershoot, so keep the weight away from 0.
+        return self.calibration(weighted / jnp.maximum(weight, 0.03)) + self.skip[...] * logits
 
 
 REFINERS: dict[str, Callable[[nnx.Rngs], nnx.Module]] = {

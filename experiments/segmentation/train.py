@@ -16,7 +16,7 @@ from refiner_weights import restored, save
 from refiners import REFINERS, refined
 
 # The CNN's updates are cheaper without the layer, so it gets more, and no less CPU time.
-UPDATES = {"bilinear": 2000, "pamr": 300, "diffusion": 400, "cnn": 850, "cnn+diffusion": 500}
+UPDATES = {"bilinear": 2000, "pamr": 300, "diffusion": 400, "cnn": 850, "cnn+diffusion": 400}
 
 
 def main() -> None:
