@@ -65,10 +65,10 @@ def inpaint(
         max_diffusivity: An upper bound on a diffusivity that you give as data or as a function.
         steps: The number of steps in a cycle on the solver's coarsest grid. By default it is chosen
             to suit that grid.
-        tolerance: The relative residual that the solver must reach. This is not the error of the
-            result, which the solver estimates separately. By default it is 1e-6, or 1e-4 if the
-            diffusivity depends on the result. A smaller one also lowers the goal for each pixel's
-            error.
+        tolerance: The goal for the relative residual, which the solver meets as far as rounding
+            allows. This is not the error of the result, which it estimates separately. By default
+            it is 1e-6, or 1e-4 if the diffusivity depends on the result. A smaller one also lowers
+            the goal for each pixel's error.
         max_cycles: The number of cycles after which the solver gives up. The cycles spent on
             estimating the error count too.
         full_output: If true, the call returns a `Solution` with the result and its status, even if

@@ -62,10 +62,10 @@ def steady_state(
         guide: An image that the diffusivity reads in place of the result.
         max_diffusivity: If you give this upper bound, g is checked against it. The solver itself
             needs none.
-        tolerance: The relative residual that the solver must reach. This is not the error of the
-            result, which the solver estimates separately. By default it is 1e-6, or 1e-4 if the
-            diffusivity depends on the result. A smaller one also lowers the goal for each pixel's
-            error.
+        tolerance: The goal for the relative residual, which the solver meets as far as rounding
+            allows. This is not the error of the result, which it estimates separately. By default
+            it is 1e-6, or 1e-4 if the diffusivity depends on the result. A smaller one also lowers
+            the goal for each pixel's error.
         max_cycles: The number of cycles after which the solver gives up. The cycles spent on
             estimating the error count too.
         full_output: If true, the call returns a `Solution` with the result and its status, even if

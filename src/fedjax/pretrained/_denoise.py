@@ -34,7 +34,8 @@ def denoise(image: ArrayLike, noise: ArrayLike | None = None) -> Array:
             constant.
 
     Returns:
-        A JAX array with the image's shape and type. It is not clipped to [0, 1].
+        A JAX array with the image's shape, and its type as far as JAX allows float64. It is not
+        clipped to [0, 1].
 
     Raises:
         TypeError: If the image does not hold floats.
