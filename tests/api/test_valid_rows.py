@@ -82,6 +82,7 @@ def test_the_layers_take_a_mesh():
         np.testing.assert_allclose(result, expected, atol=3e-4)
 
 
+@pytest.mark.slow
 def test_each_sample_has_its_own_valid_nodes():
     x, valid = np.stack([U, U[::-1]])[..., None], np.stack([VALID, VALID[::-1]])
     result = GraphDiffusion(1)(x, PATH, valid=valid, mass=np.float32(valid))

@@ -77,6 +77,7 @@ def test_layout_and_blocks_change_no_value(function, shape, block_bytes, monkeyp
     assert_close(packed, run(), 1e-11)
 
 
+@pytest.mark.slow
 def test_the_accelerators_form_of_many_channels_changes_no_value(monkeypatch, x64):
     def loss(u):
         model = fedjax.PeronaMalik(0.3, presmooth=0.5)

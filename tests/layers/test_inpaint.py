@@ -77,6 +77,7 @@ def test_fidelity_and_its_derivatives_match_a_direct_solve(x64):
     assert_close(np.sum(trust_bar * step), slope, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_huge_fidelity_keeps_the_samples_and_a_bad_one_is_named():
     u, known = X[0, ..., 0], KNOWN[0]
     assert_close(fedjax.inpaint(u, known, fidelity=1e30), fedjax.inpaint(u, known), 1e-4)
@@ -87,6 +88,7 @@ def test_a_huge_fidelity_keeps_the_samples_and_a_bad_one_is_named():
 
 
 @pytest.mark.parametrize("fidelity", [None, slow(0.5)])
+@pytest.mark.slow
 def test_a_sample_without_known_pixels_leaves_its_batch_alone(fidelity):
     apply, parameters = functional(with_predictor("links"))
 

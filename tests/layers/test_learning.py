@@ -65,6 +65,7 @@ def test_linen_has_the_same_tree_and_gradient():
     assert_close(gradient(module.apply, variables), gradient(apply, tree), 1e-6)
 
 
+@pytest.mark.slow
 def test_an_inline_linen_function_is_trained():
     class Network(nn.Module):
         @nn.compact
@@ -146,6 +147,7 @@ def test_a_time_for_each_sample(name, shape):
 
 
 @pytest.mark.parametrize("name", NNX)
+@pytest.mark.slow
 def test_the_diffusivity_that_a_layer_shows_is_the_one_that_it_uses(name):
     layer = NNX[name]()
     layer.cycles = 1

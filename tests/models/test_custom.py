@@ -35,6 +35,7 @@ def run(model, **options):
 
 
 @pytest.mark.parametrize("kind", FIELDS)
+@pytest.mark.slow
 def test_a_model_acts_as_its_method_in_functions_and_layers(kind):
     def by_function(contrast):
         return run(lambda u: FIELDS[kind](jnp.exp(-u[..., 0] / contrast)), max_time=8)

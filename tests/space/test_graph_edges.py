@@ -58,6 +58,7 @@ def test_a_hub_in_a_sparse_matrix(traced):
 @every_tracing
 @pytest.mark.parametrize("normalize", ["symmetric", "random_walk"])
 @pytest.mark.parametrize("weights", [(1, 1e-16), (1, 1e-36), (1e30, 1), (1e-35, 1e-35)])
+@pytest.mark.slow
 def test_normalising_frees_each_components_scale(traced, normalize, weights):
     def run(edges, weights):
         graph = GraphLaplacian(edges, weights, normalize=normalize)

@@ -15,6 +15,7 @@ from fedjax import Dirichlet, Harmonic, Neumann, Robin
 U = random(5, 6)
 
 
+@pytest.mark.slow
 def test_poissons_equation_on_the_unit_square(optimised):
     v = fedjax.steady_state(np.zeros((205, 205)), source=1, boundary=Dirichlet(0), spacing=1 / 205)
     assert v[102, 102] == pytest.approx(0.07367, abs=1e-5)

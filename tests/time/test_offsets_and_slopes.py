@@ -63,7 +63,7 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("name", [*list(RUNS)[:3], *map(slow, list(RUNS)[3:])])
+@pytest.mark.parametrize("name", [*list(RUNS)[:1], *map(slow, list(RUNS)[1:])])
 def test_data_in_kelvin_keeps_its_value_and_gradient(name, x64):
     @jax.jit
     def results(u, g, of_squares):
@@ -100,6 +100,7 @@ def test_an_offset_leaves_time_zero_exact_and_a_call_transposable():
 
 
 @pytest.mark.parametrize("derivative", ["reversed", slow("plain")])
+@pytest.mark.slow
 def test_the_gradient_at_a_long_time_is_as_good_as_the_value(derivative, x64):
     def gradient(tolerance):
         options = {"tolerance": tolerance, "derivative": derivative}
