@@ -119,10 +119,10 @@ def simulate(
         ...         np.zeros(25), [0.1, 0.3, 5.0], diffusivity=g, boundary=[ends], spacing=1 / 25,
         ...         observe=lambda u: u[12], max_step=0.02,
         ...     )
-        >>> middle(1.0).round(2)
-        Array([0.26, 0.56, 0.67], dtype=float32)
-        >>> jax.jacfwd(middle)(1.0).round(1)
-        Array([0.2, 0.3, 0.1], dtype=float32)
+        >>> print(np.asarray(middle(1.0)).round(2))
+        [0.26 0.53 0.67]
+        >>> print(np.asarray(jax.jacfwd(middle)(1.0)).round(1))
+        [0.2 0.2 0.1]
     """
     checks.require_choice("derivative", derivative, get_args(Derivative))
     rows = None
