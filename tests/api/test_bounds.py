@@ -51,6 +51,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_rounding_to_its_type_is_no_excess(name):
     bound, call = CALLS[name]
     expected = call(jnp.float32(bound))

@@ -5,12 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import CASES, random
-from helpers import assert_close, directional_derivative
+from helpers import assert_close, directional_derivative, slow
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+# Both derivatives of these take long to compile.
+COSTLY = "simulate", "enhancing", "RKL2", "sharp"
 
 
-@every_case
+@pytest.mark.parametrize(
+    "case",
+    [slow(case) if any(word in name for word in COSTLY) else case for name, case in CASES.items()],
+    ids=CASES,
+)
 def test_float64_value_and_both_derivatives_match_the_reference(case, x64):
     expected = case.expected(case.u, case.p)
     weights = random(*expected.shape, seed=4) - 0.5

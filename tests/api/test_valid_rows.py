@@ -30,6 +30,7 @@ OPERATORS = {
 
 @pytest.mark.parametrize("traced", ["nothing", "valid", "all"])
 @pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.slow
 def test_links_to_invalid_rows_close(name, traced):
     def run(valid, operator=OPERATORS[name], mass=MASS, u=U):
         bounds = {"tau_max": 0.5, "min_mass": 1} if traced == "all" else {}

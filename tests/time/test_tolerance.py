@@ -30,6 +30,7 @@ def error(result, expected, u):
 
 @pytest.mark.parametrize("time", [0.01, 2, 130, 20_000, 150_000])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 1e-2), ("f4", 1e-5), ("f8", 1e-12)])
+@pytest.mark.slow
 def test_against_the_cosine_transform(time, dtype, tolerance, x64, optimised):
     for u in IMPULSE, random(40, 48), random(40, 48) - 0.5, by_cosines(IMPULSE, 90), np.eye(3):
         result = fedjax.diffuse(u.astype(dtype), time, tolerance=tolerance)

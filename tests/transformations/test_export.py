@@ -66,6 +66,7 @@ def test_value_and_gradient_lower_for_accelerators(name):
 
 
 @pytest.mark.parametrize("name", ["default", "filters"])
+@pytest.mark.slow
 def test_a_serialised_layer_reloads_runs_and_differentiates(name):
     apply, tree = functional(NNX[name]())
     x, run = random(1, 33, 34, 2).astype(np.float32), jax.jit(lambda x: apply(tree, x))
