@@ -7,13 +7,13 @@ from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
 from fedjax._core.types import AnyArray
+from fedjax._equation.failure import Failure
 from fedjax._equation.operator import FunctionOperator
 from fedjax._problem.operator_types import Matrix
 from fedjax._problem.operators import as_operator, concrete_diagonal
 from fedjax._solvers.matrix_system import MatrixSystem, solve_matrix_system
 from fedjax._solvers.solution import (
     SEE_FULL_OUTPUT,
-    Failure,
     Solution,
     Stopping,
     converged_value,

@@ -7,21 +7,23 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from fedjax._core import checks
 from fedjax._models.computed import Diffusivity
-from fedjax._problem.cell_bound import bounds_cell_by_cell
+from fedjax._problem.bounds import MAX_RATE, MIN_MASS, require_within_given_bound
 from fedjax._problem.grid_problem import GridProblem
+from fedjax._problem.intervals import Timeline
 from fedjax._problem.observer import Observer
 from fedjax._problem.operator_as_grid import grid_of_rows, with_operator
 from fedjax._problem.operator_problem import OperatorProblem
 from fedjax._problem.operator_types import Matrix, Nonlinear
 from fedjax._problem.physical_diffusivity import marked_if_timed, with_physical_model
-from fedjax._problem.series import checked_times
-from fedjax._solvers.simulation import Simulation
-from fedjax._solvers.step_search import step_for
-from fedjax._solvers.transient import with_tau_max_confirmed
+from fedjax._problem.series import time_sequence
+from fedjax._solvers.method_choice import Forecast, Method, chosen_method, probable_rate
+from fedjax._solvers.simulation import simulated
+from fedjax._solvers.solution import Solution
 from fedjax._space.borders import Boundary
 from fedjax._space.domain import NOT_GIVEN, checked_grid, checked_layout
 from fedjax._space.graph import GraphLaplacian
 from fedjax._time.options import Derivative
+from fedjax._time.tolerance import require_reachable
 
 _DEFAULT_TOLERANCE = 1e-3
 
@@ -34,8 +36,11 @@ def simulate(
     source: ArrayLike | Callable[[Array, Array], ArrayLike] | None = None,
     boundary: Boundary = "reflect",
     observe: Callable[[Array], PyTree] | None = None,
-    max_step: float | None = None,
+    jumps: ArrayLike | None = None,
     tolerance: float | None = None,
+    max_step: float | None = None,
+    method: Method = "auto",
+    full_output: bool = False,
     operator: Matrix | GraphLaplacian | Nonlinear | None = None,
     spacing: float | tuple[float, ...] = 1.0,
     channel_axis: int | None = NOT_GIVEN,
@@ -51,12 +56,13 @@ def simulate(
     min_mass: float | None = None,
     tau_max: float | None = None,
     derivative: Derivative = "reversed",
-) -> PyTree[Array]:
+) -> PyTree[Array] | Solution:
     """Solve u' = div(g ∇u) / mass + source(u, t) from t = 0, and read u at each of `times`.
 
-    The result is second order in `max_step` and in `spacing`. Gradients reach every array, and all
-    that the functions close over, such as the weights of a Flax module. Arrays other than `u` have
-    its shape, or its shape without the channels.
+    The call chooses its steps as it runs, also under `jit`, `vmap` and `grad`, and needs no bound on
+    any value. The result is second order in `spacing`. Gradients reach every array, and all that the
+    functions close over, such as the weights of a Flax module. Arrays other than `u` have its
+    shape, or its shape without the channels.
 
     Args:
         u: The state at t = 0: one signal, image or volume. Batch with `jax.vmap`.
@@ -70,12 +76,21 @@ def simulate(
             `"reflect"`, which insulates, `"periodic"` and `"zero"`.
         observe: A function from u to any pytree of arrays, such as the values at a few sensors.
             Only its results are kept.
-        max_step: The longest step in time. Diffusion is stable for any step, so this only sets the
-            accuracy. It must also be below 1 over the fastest rate of a reaction.
+        jumps: The times at which a source, a border or the diffusivity jumps, in any order. Steps
+            end there, and a traced jump gets a gradient. A pulse that is shorter than a step can be
+            missed altogether, unless you name its start and its end here.
         tolerance: The error to aim for, as the root mean square error of the readings relative to
-            their standard deviation. It is estimated, and not guaranteed. The call finds a step for
-            it by trial runs, which cannot be made under `jit` or `vmap`, and logs that step. It is
-            1e-3 if you give neither this nor `max_step`.
+            their standard deviation. It is estimated by comparing two runs. It is 1e-3 if you give
+            neither this nor `max_step`.
+        max_step: The longest step in time. Without a `tolerance`, the steps have this length, which
+            keeps a loss smooth in its parameters. They are then shortened only where the readings
+            would be off by several percent.
+        method: `"rkl2"` is explicit, and its cost grows as the root of the stiffness. `"implicit"`
+            costs the same for any stiffness, and needs one spatial axis. `"auto"` takes that one
+            where it can, unless RKL2 is known to be cheaper.
+        full_output: If true, the call returns a `Solution` with the readings, their estimated
+            error, whether it ended well, and the number of steps. It then raises no error for a
+            run that fails.
         operator: A graph or a matrix A, as `evolve` takes it, in place of the grid. The equation is
             then u' = g A u / mass + source, where g is a number or one for each channel, and `u`
             has the shape (rows,) or (rows, channels).
@@ -87,28 +102,26 @@ def simulate(
             into their neighbours.
         valid: A boolean mask that is true inside the domain. Nothing flows into the other cells.
             Your functions see zeros there, and the readings keep the values of `u`.
-        fidelity: The rate of a linear pull, which adds −fidelity · (u − target). Unlike a `source`,
-            it is stable for any step. But a step that is much longer than 1 / fidelity removes only
-            about half of the difference from `target`.
+        fidelity: The rate of a linear pull, which adds −fidelity · (u − target).
         target: What `fidelity` pulls towards. By default it is the first state.
-        max_time: A bound on `times`, needed when JAX traces them.
-        max_diffusivity: A bound on g. It is found for concrete values. For a function, and for
-            values that `jit` or `vmap` trace, it is 1 unless you give another.
-        max_fidelity: An upper bound on `fidelity`, as a Python number. You need it when JAX traces
-            the fidelity.
-        min_mass: A lower bound on `mass`, as a Python number. You need it when JAX traces the
-            masses.
+        max_time: Not needed. Like the next four, it is only a hint for `method="auto"` and for the
+            memory of a gradient. Concrete values are checked against it, and traced ones are not.
+        max_diffusivity: A bound on g, which is not needed.
+        max_fidelity: A bound on `fidelity`, which is not needed.
+        min_mass: A lower bound on `mass`, which is not needed.
         tau_max: The longest stable explicit step for `operator`, which is 2 over its spectral
-            radius. You need it if the operator is a function or a traced matrix.
-        derivative: With `"reversed"`, a gradient stores about √(2 · steps) states, and recomputes
-            the rest. `"plain"` is JAX's own autodiff, which stores every stage of every step.
+            radius. Without it, that is estimated.
+        derivative: `"reversed"` and `"plain"` are the same here. A gradient stores some of the
+            states, and recomputes the rest.
 
     Returns:
-        `u` at each of `times`, or what `observe` makes of it, stacked along a new first axis.
+        `u` at each of `times`, or what `observe` makes of it, stacked along a new first axis. With
+        `full_output`, that is the `value` of a `Solution`.
 
     Raises:
-        ValueError: If a step is too long for a reaction, or a value leaves its bound. Under `jit`
-            or `vmap` the readings are NaN instead, and `checkify` gives the message.
+        ValueError: If the solution does not stay finite, or needs too many steps.
+        RuntimeError: If the tolerance cannot be met. Under `jit` or `vmap`, either failure makes
+            that sample's readings NaN instead, and `checkify` gives the message.
 
     Examples:
         A rod is held at 1 on the left, and cools to 0 on the right. One sensor reads its middle.
@@ -117,7 +130,7 @@ def simulate(
         >>> def middle(g):
         ...     return fedjax.simulate(
         ...         np.zeros(25), [0.1, 0.3, 5.0], diffusivity=g, boundary=[ends], spacing=1 / 25,
-        ...         observe=lambda u: u[12], max_step=0.02,
+        ...         observe=lambda u: u[12],
         ...     )
         >>> print(np.asarray(middle(1.0)).round(2))
         [0.26 0.53 0.67]
@@ -125,6 +138,9 @@ def simulate(
         [0.2 0.2 0.1]
     """
     checks.require_choice("derivative", derivative, get_args(Derivative))
+    checks.require_choice("method", method, get_args(Method))
+    # A bound that is given holds for concrete values. Training may carry traced ones beyond it.
+    least_mass = min_mass if checks.is_concrete(mass) else MIN_MASS
     rows = None
     if operator is None:
         if tau_max is not None:
@@ -141,11 +157,12 @@ def simulate(
             u,
             tau_max=tau_max,
             mass=mass,
-            min_mass=min_mass,
+            min_mass=least_mass,
             valid=valid,
             has_tolerance=True,
+            needs_bound=False,
         )
-        u, grid = rows.u if tau_max is None else with_tau_max_confirmed(rows), grid_of_rows(rows)
+        u, grid = rows.u, grid_of_rows(rows)
     problem = GridProblem.checked(
         u,
         grid,
@@ -155,23 +172,43 @@ def simulate(
         fidelity=fidelity,
         target=target,
         mass=mass,
-        max_fidelity=max_fidelity,
-        min_mass=min_mass,
+        max_fidelity=max_fidelity if checks.is_concrete(fidelity) else MAX_RATE,
+        min_mass=least_mass,
         is_simulation=True,
     )
     if rows is None:
-        problem = with_physical_model(problem, marked_if_timed(diffusivity), max_diffusivity)
+        problem, g = with_physical_model(problem, marked_if_timed(diffusivity), max_diffusivity)
     else:
-        problem = with_operator(problem, rows, diffusivity, max_diffusivity)
+        problem, g = with_operator(problem, rows, diffusivity, max_diffusivity), max_diffusivity
 
-    observer, bounds = Observer.of(problem, observe), bounds_cell_by_cell(problem.dynamics)
-    simulation = Simulation(problem, checked_times(times, max_time), observer, derivative, bounds)
     if max_step is not None:
         max_step = checks.number("max_step", max_step, positive=True)
     if max_step is None or tolerance is not None:
         goal = _DEFAULT_TOLERANCE if tolerance is None else tolerance
-        max_step = step_for(simulation, checks.number("tolerance", goal, positive=True), max_step)
-    return simulation.readings(max_step)
+        tolerance = checks.number("tolerance", goal, positive=True)
+        require_reachable(tolerance, problem.dtype)
+    times = time_sequence(times)
+    require_within_given_bound("time", times, max_time)
+    timeline = Timeline.checked(times, jumps, problem.dtype)
+    forecast = Forecast.of(
+        times,
+        len(timeline.intervals.start) - len(times),
+        max_time,
+        max_step,
+        is_fixed=tolerance is None,
+        rate=probable_rate(problem.dynamics, g, min_mass, max_fidelity, tolerance is None),
+    )
+    return simulated(
+        problem,
+        timeline,
+        Observer.of(problem, observe),
+        chosen_method(method, problem, forecast, has_operator=rows is not None),
+        forecast,
+        readings=len(times),
+        max_step=max_step,
+        tolerance=tolerance,
+        full_output=full_output,
+    )
 
 
 def _require_no_grid(

@@ -5,7 +5,8 @@ from jaxtyping import Array, ArrayLike
 from fedjax._core import checks
 from fedjax._models.computed import Diffusivity
 from fedjax._models.model import UNBOUNDED
-from fedjax._problem.steady_problem import MAX_FIDELITY, MIN_MASS, SteadyProblem
+from fedjax._problem.bounds import MAX_RATE, MIN_MASS
+from fedjax._problem.steady_problem import SteadyProblem
 from fedjax._solvers.solution import Solution
 from fedjax._solvers.steady_state import solve_steady
 from fedjax._space.borders import Boundary
@@ -99,7 +100,7 @@ def steady_state(
         fidelity=fidelity,
         target=target,
         mass=mass,
-        max_fidelity=MAX_FIDELITY,
+        max_fidelity=MAX_RATE,
         min_mass=MIN_MASS,
     )
     bound = UNBOUNDED if max_diffusivity is None else max_diffusivity

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 from jax import lax
@@ -14,6 +14,7 @@ from fedjax._backend.loop import Carry, Constants, Loop, State
 from fedjax._backend.packing import GridPacking
 from fedjax._backend.sharding import on_one_device
 from fedjax._core.arrays import is_static_shape
+from fedjax._core.types import Index
 
 # A group of samples has about this many values: some 15 for each thread that an H100 can hold.
 GROUP_VALUES = 1 << 22
@@ -42,6 +43,14 @@ class Accelerator(Backend):
         if loop.length % 2:
             carry = loop.take_steps(constants, carry, 0)
         return self.run_pairs(loop, constants, carry)
+
+    def repeat_pairs(
+        self, step: Callable[[State, Index], State], state: State, count: Index, limit: int
+    ) -> State:
+        def pair(state: State, number: Index) -> State:
+            return step(step(state, 2 * number), 2 * number + 1)
+
+        return self.repeat(self.multithreaded(pair), state, count // 2, limit // 2)
 
     def run_pairs(
         self, loop: Loop[Constants, State], constants: Constants, carry: Carry[State]

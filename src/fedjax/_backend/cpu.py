@@ -19,7 +19,6 @@ from fedjax._backend import blocking
 from fedjax._backend.accelerator import Accelerator
 from fedjax._backend.backend import PORTABLE, Backend, FlatFunction
 from fedjax._backend.cpu_packing import flat_packing
-from fedjax._backend.jax_internals import run_with_own_sums
 from fedjax._backend.loop import Carry, Constants, Loop, State
 from fedjax._backend.packing import GridPacking
 from fedjax._backend.sharding import on_one_device
@@ -69,14 +68,6 @@ class ShardedCpu(Accelerator):
         # is up to ten times as slow as XLA's own kernel and then a plain sum, so keep them apart.
         return self.materialize(values)
 
-    def with_sums_apart(self, function: Callable[[Array], T], argument: Array) -> T:
-        program, result = jax.make_jaxpr(function, return_shape=True)(argument)
-        leaves = run_with_own_sums(program, self._sum, argument)
-        return jax.tree.unflatten(jax.tree.structure(result), leaves)
-
-    def _sum(self, array: Array, axes: tuple[int, ...]) -> Array:
-        return lax.reduce_sum(self.before_sum(array), axes)
-
     def broadcast(self, parameter: Array, like: Array) -> Array:
         identity = self.custom_vjp(lambda x: x, lambda _, cotangent: (self.before_sum(cotangent),))
         return identity(super().broadcast(parameter, like))
@@ -119,7 +110,7 @@ class Cpu(ShardedCpu):
     def for_costly_steps(self) -> Self:
         return self.under_vmap(4)  # Threads pay at a quarter of the usual size.
 
-    def _sum(self, array: Array, axes: tuple[int, ...]) -> Array:
+    def total(self, array: Array, axes: tuple[int, ...]) -> Array:
         # XLA adds up a small array one value at a time. Adding its eighths first uses vectors.
         if (
             len(axes) == array.ndim
@@ -128,7 +119,7 @@ class Cpu(ShardedCpu):
         ):
             flat = jnp.pad(self.before_sum(array).ravel(), (0, -array.size % 8))
             return sum_of(jnp.split(flat, 8)).sum()
-        return super()._sum(array, axes)
+        return super().total(array, axes)
 
     def packing(self, plain: GridPacking, reach: int) -> GridPacking:
         return flat_packing(plain, reach) if is_static_shape(plain.shape) else plain

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from fedjax._backend.accumulation import add_pulled_back
+
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
@@ -44,13 +46,18 @@ class FusionControl:
         """`values`, which are about to be summed. An accelerator sums them as it computes them."""
         return values
 
-    def with_sums_apart(self, function: Callable[[Array], T], argument: Array) -> T:
-        """`function(argument)`, with `before_sum` before each sum that it takes.
+    def add_pulled_back(
+        self, pullback: Callable[[T], PyTree], cotangent: T, scale: Array | None, totals: PyTree
+    ) -> PyTree:
+        """totals + scale · pullback(cotangent). A total may be None for 0, and the scale for 1.
 
-        This is for code that we did not write, such as the VJP of a user's function, which sums
-        over all pixels for each number that the function closes over.
+        This is for the VJP of a user's function, in a loop. See `accumulation.py`.
         """
-        return function(argument)
+        return add_pulled_back(pullback, cotangent, scale, totals, self.total)
+
+    def total(self, array: Array, axes: tuple[int, ...]) -> Array:
+        """The sum over `axes`, of the kind that a VJP takes for each number that all pixels share."""
+        return lax.reduce_sum(self.before_sum(array), axes)
 
     def broadcast(self, parameter: Array, like: Array) -> Array:
         """`parameter`, such as a time or a contrast, repeated for each pixel of `like`.

@@ -9,7 +9,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
-from jax import lax
 from jax.experimental import checkify
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var, take_current_trace
 from jaxtyping import Array
@@ -38,22 +37,43 @@ def run_jaxpr(jaxpr: Jaxpr, *arguments: Array) -> Sequence[Array]:
     return jax.core.eval_jaxpr(jaxpr, [], *arguments)
 
 
-def run_with_own_sums(
-    program: TracedProgram, own_sum: Callable[[Array, tuple[int, ...]], Array], *arguments: Array
-) -> list[Array]:
-    """The program's results, with `own_sum(x, axes)` in place of each sum at its top level."""
+def interpret(
+    program: TracedProgram,
+    rule: Callable[[JaxprEqn, list[Any]], list[Any] | None],
+    to_array: Callable[[Any], Array],
+    *arguments: Any,
+) -> list[Any]:
+    """The program's results, where `rule(operation, operands)` may stand in for each operation.
+
+    A rule may return values of any kind, or None to leave the operation to JAX, which gets the
+    operands through `to_array`. Calls of jitted functions are entered, but not loops or branches.
+    """
     jaxpr, constants = open_program(program)
     values = dict(zip(jaxpr.invars, [*constants, *arguments], strict=True))
+
+    def read(x: Any) -> Any:
+        return values[x] if isinstance(x, Var) else x.val
+
     for equation in jaxpr.eqns:
-        inputs = list(dict.fromkeys(x for x in equation.invars if isinstance(x, Var)))
-        outputs = [x for x in equation.outvars if type(x).__name__ != "DropVar"]
-        operands = [values[x] for x in inputs]
-        if equation.primitive is lax.reduce_sum_p and operands and outputs:
-            values[outputs[0]] = own_sum(operands[0], equation.params["axes"])
-            continue
-        alone = jaxpr.replace(invars=inputs, outvars=outputs, eqns=[equation])
-        values.update(zip(outputs, run_jaxpr(alone, *operands), strict=True))
-    return [values[x] if isinstance(x, Var) else x.val for x in jaxpr.outvars]
+        operands = [*map(read, equation.invars)]
+        if equation.primitive.name == "jit":
+            results = interpret(equation.params["jaxpr"], rule, to_array, *operands)
+        elif (results := rule(equation, operands)) is None:  # type: ignore[assignment]
+            inputs = list(dict.fromkeys(x for x in equation.invars if isinstance(x, Var)))
+            alone = jaxpr.replace(invars=inputs, outvars=equation.outvars, eqns=[equation])
+            results = list(run_jaxpr(alone, *(to_array(values[x]) for x in inputs)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return [*map(read, jaxpr.outvars)]
+
+
+def primitives_in(program: TracedProgram) -> set[str]:
+    """The names of all operations, those within calls, loops and branches included."""
+    names = set()
+    for equation in open_program(program)[0].eqns:
+        names.add(equation.primitive.name)
+        for value in jax.tree.leaves(list(equation.params.values())):
+            names |= primitives_in(value) if is_program(value) else set()
+    return names
 
 
 def without_derivative_rule(equation: JaxprEqn) -> Mapping[str, object] | None:

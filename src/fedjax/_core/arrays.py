@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import cast
 
 import jax
@@ -17,6 +17,14 @@ from fedjax._core.types import ArrayT
 def sum_of(terms: Iterable[Array]) -> Array:
     """The sum of `terms`. The built-in `sum` would put an addition of 0 into the program."""
     return functools.reduce(operator.add, terms)
+
+
+def stack_scalars(scalars: Sequence[Array]) -> Array:
+    """`jnp.stack`, as one kernel together with the code that computes the scalars."""
+    index, stacked = jnp.arange(len(scalars)), jnp.broadcast_to(scalars[0], (len(scalars),))
+    for k in range(1, len(scalars)):
+        stacked = lax.select(index == k, jnp.broadcast_to(scalars[k], index.shape), stacked)
+    return stacked
 
 
 def is_static_shape(shape: Iterable[int]) -> bool:

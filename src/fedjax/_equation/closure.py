@@ -29,6 +29,7 @@ from fedjax._backend.jax_internals import (
     names_an_axis,
     open_program,
     pending_derivatives,
+    primitives_in,
     run_jaxpr,
 )
 from fedjax._backend.sharding import varying_like, with_explicit_sharding
@@ -93,6 +94,16 @@ class Closure(Generic[Result]):
                 f"{name} is a function that JAX cannot trace. Write it with jax.numpy, without "
                 "NumPy, SciPy or an `if` on its argument. For a SciPy operator, pass its matrix."
             ) from error
+        except Exception as error:
+            if type(error).__name__ not in ("TraceContextError", "JaxTransformError"):  # Flax's.
+                raise
+            raise TypeError(
+                f"{name} calls a Flax module that changes its state, as Dropout and BatchNorm do "
+                "in training, or that creates its parameters. But an equation must be the same "
+                "each time it is evaluated. Put the module into evaluation mode, as with "
+                "module.eval(), and draw any random mask outside the function. In Linen, call "
+                "module.apply with the parameters."
+            ) from error
         # The jaxpr's constants are the captured arrays, and may be tracers. Turn them into leading
         # arguments, so that the static program, which `jit` keeps in its cache, holds no tracer.
         jaxpr, captured = open_program(closed)
@@ -115,6 +126,17 @@ class Closure(Generic[Result]):
     def has_side_effects(self) -> bool:
         """Whether it has an effect other than naming an axis."""
         return not all(map(names_an_axis, self.program.jaxpr.effects))
+
+    @property
+    def named_axes(self) -> list[Hashable]:
+        """The axes of a `vmap` or a `shard_map` that it names, as `lax.pmean` does."""
+        return [getattr(x, "name") for x in self.program.jaxpr.effects if names_an_axis(x)]  # noqa: B009
+
+    @property
+    def has_forward_mode(self) -> bool:
+        """Whether `jax.jvp` is sure to accept it."""
+        refused = {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
+        return not refused & primitives_in(self.program.jaxpr)
 
     def reads(self, position: int) -> bool:
         """Whether the argument at this position occurs in the program."""

@@ -4,15 +4,18 @@ Dynamics                as a problem states it; `for_backend` makes an `Equation
 Equation                u' = f(u, t) on one backend, which a scheme can step
 ├─ LinearEquation       f = A u + source, with both fixed
 ├─ VaryingEquation      A or the source depends on the state or on the time
-└─ Rescaled             one span of another equation's time, as the span from 0 to 1
+└─ Rescaled             another equation, with its whole time as the span from 0 to 1
 """
 
-import jax.numpy as jnp
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import Packing
+from fedjax._core.arrays import largest_size
 from fedjax._core.pytree import pytree, static
 from fedjax._core.types import AnyArray
 from fedjax._equation.offset import Conservation
@@ -35,6 +38,18 @@ class Dynamics:
         return None
 
 
+class FastestRates(NamedTuple):
+    """How fast an equation acts at some state: the spectral radius of its Jacobian.
+
+    Attributes:
+        diffusion: A bound for the diffusion, the borders and any fidelity.
+        total: That, plus an estimate for the user's reactions.
+    """
+
+    diffusion: Array
+    total: Array
+
+
 class Equation:
     """u' = f(u, t), for packed states. Subclasses are pytrees."""
 
@@ -42,9 +57,22 @@ class Equation:
         """The right-hand side, f(u, t). Only the equations of `simulate` depend on t."""
         raise NotImplementedError
 
-    def reaction_rate(self, u: Array, t: ArrayLike) -> Array:
-        """An estimate of how fast the terms that `EquationBounds` cannot know act at this state."""
-        return jnp.zeros_like(u, shape=())
+    @property
+    def reads_time(self) -> bool:
+        return False
+
+    @property
+    def has_reaction(self) -> bool:
+        """Whether a term beside the diffusion depends on u in a way that only the user knows."""
+        return False
+
+    def reactions(self, u: Array, t: Array) -> Array:
+        """Those terms' part of f(u, t), without the pulls whose rates they declare."""
+        raise NotImplementedError
+
+    def rate_estimator(self, like: Array) -> Callable[[Array, Array], FastestRates]:
+        """The function from (u, t) to the rates there. What is constant is worked out only once."""
+        raise NotImplementedError
 
     @property
     def halo(self) -> int | None:
@@ -74,6 +102,10 @@ class LinearEquation(Equation):
     @property
     def unrolled_steps(self) -> int:
         return self.operator.unrolled_steps
+
+    def rate_estimator(self, like: Array) -> Callable[[Array, Array], FastestRates]:
+        rate = largest_size(self.operator.row_rates(like))
+        return lambda u, t: FastestRates(rate, rate)
 
     def increment(self, gain: AnyArray, u: Array) -> Array:
         """gain · f(u), with a VJP that may be quicker than that of the plain product."""
@@ -113,7 +145,7 @@ class VaryingEquation(Equation):
 
 @pytree
 class Rescaled(Equation):
-    """What `equation` does from `start` on for `duration`, this does from time 0 to time 1.
+    """What `equation` does in `duration`, this does from time 0 to time 1.
 
     Unlike `LinearEquation.scaled`, it multiplies each result and not the operator's arrays. That is
     cheaper for an operator that serves only a few steps, or that is rebuilt in each.
@@ -121,14 +153,9 @@ class Rescaled(Equation):
 
     equation: Equation
     duration: Array
-    start: Array | None = None  # None for an equation that does not depend on the time.
 
     def rhs(self, u: Array, t: ArrayLike = 0.0) -> Array:
-        return self.duration * self.rate(u, t)
-
-    def rate(self, u: Array, t: ArrayLike) -> Array:
-        """The right-hand side per unit of the other equation's time."""
-        return self.equation.rhs(u, 0.0 if self.start is None else self.start + t * self.duration)
+        return self.duration * self.equation.rhs(u)
 
 
 @pytree

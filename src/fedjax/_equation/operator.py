@@ -8,6 +8,7 @@ from fedjax._backend.packing import Packing
 from fedjax._core.pytree import pytree, replaced
 from fedjax._core.types import AnyArray
 from fedjax._equation.closure import Closure
+from fedjax._equation.stiffness import spectral_radius
 
 
 class Operator:
@@ -64,6 +65,13 @@ class Operator:
         """Whether A 1 = 0 for all values of the arrays. A then conserves Σ mass · u too."""
         return False
 
+    def row_rates(self, like: Array) -> Array:
+        """A rate for each entry of a state `like` this, or one for all. The largest bounds ρ(A).
+
+        Where the entries of A are known, that is Gershgorin's Σⱼ |aᵢⱼ|. Else it is estimated.
+        """
+        return spectral_radius(self, like)
+
     def removable_mean(self, v: Array) -> Array | float:
         """A constant c near `v`, with A c = Aᵀ c = 0 whatever the values of the operator's arrays.
 
@@ -116,6 +124,9 @@ class RowScaled(_Wrapper):
     def transposed(self, v: Array) -> Array:
         return self.inner.transposed(self.factor * v)
 
+    def row_rates(self, like: Array) -> Array:
+        return self.factor * self.inner.row_rates(like)
+
 
 @pytree
 class WithMass(RowScaled):
@@ -150,6 +161,9 @@ class _Damped(_Wrapper):
     def transposed(self, v: Array) -> Array:
         return self.inner.transposed(v) - self.rate * v
 
+    def row_rates(self, like: Array) -> Array:
+        return self.inner.row_rates(like) + self.rate
+
 
 @pytree
 class _Congruent(_Wrapper):
@@ -162,3 +176,6 @@ class _Congruent(_Wrapper):
 
     def transposed(self, v: Array) -> Array:
         return self.scale * self.inner.transposed(self.scale * v)
+
+    def row_rates(self, like: Array) -> Array:
+        return abs(self.scale) * abs(self.scale).max() * self.inner.row_rates(like)

@@ -1,18 +1,36 @@
-"""Estimates how fast a user's reaction acts: the spectral radius of its Jacobian J."""
+"""Estimates the spectral radius of a matrix of which only products are known.
+
+That tells an explicit method how many stages it needs. An estimate that is too low costs a
+rejected step, and one that is too high some stages.
+"""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from fedjax._core.arrays import largest_size, noise_like
+from fedjax._core.arrays import largest_size, noise_like, norm
 
 # Each further channel costs a product in every step.
 _LONGEST_CHAIN = 3
 
 
-def estimated_rate(jacobian: Callable[[Array], Array], like: Array, channels: int) -> Array:
-    """About ρ(J), from products of J or of its transpose with arrays `like` this one.
+def spectral_radius(product: Callable[[Array], Array], like: Array) -> Array:
+    """A little more than ρ(A), by the power method, for an operator with real eigenvalues."""
+
+    def iterate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        v = product(carry[0])
+        size = largest_size(v)
+        v = v / jnp.where(size > 0, size, 1)
+        return (v, size * norm(v) / jnp.maximum(norm(carry[0]), 1)), None
+
+    start = noise_like(like), jnp.zeros_like(like, shape=())
+    return 1.15 * lax.scan(iterate, start, length=24)[0][1]
+
+
+def reaction_rate(jacobian: Callable[[Array], Array], like: Array, channels: int) -> Array:
+    """About ρ(J) for the Jacobian J of a reaction, from a few products with J or its transpose.
 
     A reaction of one channel has a diagonal J, whose entries a product with signs v reveals. With
     several channels, ‖J v‖ would depend on their units. In √(‖J²w‖ / ‖w‖) those cancel, also where

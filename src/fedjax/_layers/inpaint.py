@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
 from fedjax._core.pytree import replaced
+from fedjax._equation.failure import Failure
 from fedjax._layers.call import Call
 from fedjax._layers.diffusivity import LearnedDiffusivity
 from fedjax._layers.grid import GridCore, checked_input
@@ -20,7 +21,7 @@ from fedjax._models.floor import WithFloor
 from fedjax._models.model import GridModel
 from fedjax._models.perona_malik import PeronaMalik
 from fedjax._problem.steady_problem import SampledProblem, grid_with_gaps
-from fedjax._solvers.solution import Failure, Stopping
+from fedjax._solvers.solution import Stopping
 from fedjax._solvers.steady_state import REASONS, steady_value
 from fedjax._space.layout import Layout
 

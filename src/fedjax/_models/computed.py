@@ -24,8 +24,6 @@ from fedjax._space.layout import Layout
 Diffusivity: TypeAlias = (
     ArrayLike | Field | Model | Callable[[Array], ArrayLike | Field | Model] | None
 )
-# Relative to max_diffusivity: how far a function's g may fall below 0 where u has, and count as 0.
-_DEEPEST_DIP = 0.25
 
 
 class Timed(NamedTuple):
@@ -112,25 +110,44 @@ class _FunctionModel(GridModel):
 
 @pytree
 class _TimedFunctionModel(_FunctionModel):
-    """The same for a function of the image and the time."""
+    """The same for a function of the image and the time.
+
+    Beside a front or a fast sink, the stages of a step dip below u = 0, and a g like that of a
+    porous medium, g = u, dips with them. That is no fault of the function, so such a g counts as 0.
+
+    Attributes:
+        deepest_dip: How far u may lie below 0 for that. None allows any depth.
+    """
 
     t: ArrayLike | None = None
+    deepest_dip: Array | None = None
 
     @property
     def reads_time(self) -> bool:
-        return True
+        # A function of neither is still called in each step, for any effect that it has.
+        return self.function.reads(1) or not self.function.reads(0)
+
+    @property
+    def forgives_dips(self) -> bool:
+        return isinstance(self.function.abstract_result, Isotropic) and self.function.reads(0)
 
     def at_time(self, t: ArrayLike | None) -> GridModel:
         return replaced(self, t=t)
 
     def _model_for(self, image: Array, grid: Grid, max_diffusivity: float) -> GridModel:
         model = self.function(self._user_image(image, grid), self.t)
-        if not (isinstance(model, Isotropic) and self.function.reads(0)):
+        if not self.forgives_dips:
             return model
-        # Beside a fast sink, a long step's stages dip below u = 0, and a g like that of a porous
-        # medium, g = u, dips with them. That is no fault of the function, so such a g counts as 0.
-        g, below = jnp.asarray(model.values), grid.packing.unpack(image) < 0
-        if below.shape != g.shape:
-            below = below.any(self.image_layout.internal_channel_axis, keepdims=True)
-        has_dipped = below & (g < 0) & (g >= -_DEEPEST_DIP * max_diffusivity)
-        return replaced(model, values=jnp.where(has_dipped, 0, g))
+        assert isinstance(model, Isotropic)
+        g, u = jnp.asarray(model.values), grid.packing.unpack(image)
+        has_dipped = u < 0 if self.deepest_dip is None else (u < 0) & (u >= -self.deepest_dip)
+        if has_dipped.shape != g.shape:
+            has_dipped = has_dipped.any(self.image_layout.internal_channel_axis, keepdims=True)
+        return replaced(model, values=jnp.where(has_dipped & (g < 0), 0, g))
+
+
+def with_deepest_dip(model: GridModel, depth: Array) -> GridModel | None:
+    """`model`, which forgives a negative g only down to u = −`depth`. None if it forgives none."""
+    if isinstance(model, _TimedFunctionModel) and model.forgives_dips:
+        return replaced(model, deepest_dip=depth)
+    return None

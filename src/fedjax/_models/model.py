@@ -16,7 +16,7 @@ from fedjax._space.smoothing import MAX_TRACED_SIGMA
 # kind, and `jax.eval_shape` the second.
 ArrayType: TypeAlias = ShapedArray | jax.ShapeDtypeStruct
 
-# The `max_diffusivity` of a steady state, which takes no steps and so needs no bound.
+# The `max_diffusivity` of a steady state and of a simulation, which need no bound.
 UNBOUNDED = 1e30
 # The message under `checkify` when a traced diffusivity turns out to be too large or negative.
 OUT_OF_RANGE = "The diffusivity must lie in [0, max_diffusivity]."

@@ -16,6 +16,8 @@ _MASSLESS = "To leave out a pixel or a row that has no mass, pass valid=mass > 0
 # The `spread` for which we plan when masses are traced. The steps grow only as its logarithm's
 # root.
 TRACED_SPREAD = 1e3
+# A steady state and a simulation need no bounds. These only keep the numbers finite.
+MAX_RATE, MIN_MASS = 3e38, 1e-36
 
 
 @pytree
@@ -100,8 +102,15 @@ class Mass:
         mass, least = jnp.asarray(self.value, dtype), jnp.asarray(self.least, dtype)
         mass = mass if where is None else jnp.where(where, mass, least)
         ok = (mass * checks.SLACK >= least) & (mass < np.inf)
-        message = "mass must be finite and at least min_mass."
+        message = "mass must be finite, positive, and at least any min_mass."
         return rounding.capped(guards.guard(1 / mass, ok, message, batch_ndim), 1 / least)
+
+
+def require_within_given_bound(name: str, value: AnyArray, bound: float | None) -> None:
+    """Refuse a concrete `value` that is negative, or beyond max_`name` if the user has given that."""
+    limit = np.inf if bound is None else checks.number(f"max_{name}", bound)
+    if checks.is_concrete(value):
+        checks.require_range(name, rounding.at_most(value, limit), limit)
 
 
 def checked_time(

@@ -38,6 +38,7 @@ class GridDynamics(Dynamics):
     fixed: AnyArray | None = None
     fixed_values: Array | None = None  # Set by `starting_from`.
     offset: Array | None = None  # What `without_offset` took from the state.
+    time_unit: Array | None = None  # The span of time that the equation counts as 1, if not 1.
 
     @property
     def is_nonlinear(self) -> bool:
@@ -148,4 +149,5 @@ class GridDynamics(Dynamics):
             offset,
             self.max_diffusivity,
             self.dtype,
+            self.time_unit,
         )

@@ -1,20 +1,24 @@
 """The equation that `GridDynamics` become on a backend. It builds A, and adds the terms."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from fedjax._core.arrays import largest_size
 from fedjax._core.pytree import pytree, replaced, static
-from fedjax._equation.equation import LinearEquation, VaryingEquation
+from fedjax._equation.equation import FastestRates, LinearEquation, VaryingEquation
 from fedjax._equation.operator import WithMass
-from fedjax._equation.stiffness import estimated_rate
+from fedjax._equation.stiffness import reaction_rate
 from fedjax._models.internal_fields import InternalField
 from fedjax._models.model import GridModel
 from fedjax._space.grid import Grid
+from fedjax._terms.sources import FixedPixels
 from fedjax._terms.term import Moment, Term
 
 
@@ -33,6 +37,7 @@ class GridEquation(VaryingEquation):
         image: What the model reads, or None if that is the state.
         terms: Those that are not yet part of `built`, in the order in which they act.
         offset: What has been taken from the state, if the model or a term needs to know.
+        time_unit: The span of the user's time that this equation counts as 1, if not 1 itself.
         built: The part that is the same at every step, once that has been worked out.
     """
 
@@ -44,6 +49,7 @@ class GridEquation(VaryingEquation):
     offset: Array | None
     max_diffusivity: float = static()
     dtype: np.dtype = static()
+    time_unit: Array | None = None
     built: Diffusion | None = None
 
     def with_constants_built(self) -> "LinearEquation | GridEquation":
@@ -68,11 +74,13 @@ class GridEquation(VaryingEquation):
         if self.built is not None:
             return self.built
         assert self.model is not None
-        model = self.model.at_time(t)
+        model = self.model.at_time(self._user_time(t))
         arguments, diffusivity = (self._image_at(u), self.grid, self.max_diffusivity), None
         if any(term.reads_diffusivity for term in self.terms):
             diffusivity = model.evaluate(*arguments)
         operator = model.operator(*arguments)  # The compiler shares what the two have in common.
+        if self.time_unit is not None:
+            operator = operator.scaled(self.time_unit)
         if self.inverse_mass is not None:
             operator = WithMass(operator, self.inverse_mass)
         return Diffusion(LinearEquation(operator), diffusivity)
@@ -85,7 +93,11 @@ class GridEquation(VaryingEquation):
         return u if self.offset is None or self.model.reads_only_differences else u + self.offset
 
     def moment(self, u: Array | None, t: ArrayLike | None, field: InternalField | None) -> Moment:
-        return Moment(self.grid, u, self.offset, t, field, self.inverse_mass, self.dtype)
+        t, unit = self._user_time(t), self.time_unit
+        return Moment(self.grid, u, self.offset, t, field, self.inverse_mass, self.dtype, unit)
+
+    def _user_time(self, t: ArrayLike | None) -> ArrayLike | None:
+        return t if t is None or self.time_unit is None else t * self.time_unit
 
     def frozen_at(self, u: Array, t: ArrayLike = 0.0) -> LinearEquation:
         equation, diffusivity = self.diffusion_at(u, t)
@@ -108,18 +120,41 @@ class GridEquation(VaryingEquation):
             rhs = term.added_to_rhs(rhs, u, self.moment(u, t, diffusivity))
         return rhs
 
-    def reaction_rate(self, u: Array, t: ArrayLike) -> Array:
-        if not any(term.reads_state for term in self.terms):
-            return super().reaction_rate(u, t)
-        _, diffusivity = self.diffusion_at(u, t)
+    @property
+    def reads_time(self) -> bool:
+        in_model = self.model is not None and self.model.reads_time
+        return in_model or any(term.reads_time for term in self.terms)
 
-        def reactions(v: Array) -> Array:
-            # Only the state that the terms read varies. Their `rate` has a bound of its own.
-            rhs = jnp.zeros_like(u)
+    @property
+    def has_reaction(self) -> bool:
+        return any(term.reads_state for term in self.terms)
+
+    def rate_estimator(self, like: Array) -> Callable[[Array, Array], FastestRates]:
+        built = None if self.built is None else self.built.equation.operator.row_rates(like)
+        largest_built = None if built is None else largest_size(built)
+
+        def fastest_rates(u: Array, t: Array) -> FastestRates:
+            equation, diffusivity = self.diffusion_at(u, t)
+            rates = equation.operator.row_rates(u) if built is None else built
             for term in self.terms:
-                rhs = term.added_to_rhs(rhs, u, self.moment(v, t, diffusivity))
-            return rhs
+                rates = term.added_to_rates(rates, self.moment(u, t, diffusivity))
+            bound = largest_built if rates is built else largest_size(rates)
+            assert bound is not None
+            if not self.has_reaction:
+                return FastestRates(bound, bound)
+            return FastestRates(bound, bound + self._reaction_rate(u, t))
 
-        _, pullback = jax.vjp(reactions, u)
+        return fastest_rates
+
+    def reactions(self, u: Array, t: Array) -> Array:
+        _, diffusivity = self.diffusion_at(lax.stop_gradient(u), t)
+        rhs = zero = jnp.zeros_like(u)
+        for term in self.terms:
+            if term.reads_state or isinstance(term, FixedPixels):
+                rhs = term.added_to_rhs(rhs, zero, self.moment(u, t, diffusivity))
+        return rhs
+
+    def _reaction_rate(self, u: Array, t: Array) -> Array:
+        _, pullback = jax.vjp(lambda u: self.reactions(u, t), u)
         channels = self.grid.layout.channels
-        return estimated_rate(lambda v: self.grid.zero_invalid(pullback(v)[0]), u, channels)
+        return reaction_rate(lambda v: self.grid.zero_invalid(pullback(v)[0]), u, channels)

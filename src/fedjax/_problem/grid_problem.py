@@ -16,7 +16,7 @@ from fedjax._models.adaptive import Adaptive, to_user_field
 from fedjax._models.computed import as_model
 from fedjax._models.fields import Field, Linear
 from fedjax._models.model import ArrayType
-from fedjax._problem.bounds import Bounded, Mass
+from fedjax._problem.bounds import MAX_RATE, Bounded, Mass
 from fedjax._problem.grid_dynamics import GridDynamics
 from fedjax._problem.problem import Integrator, Problem
 from fedjax._space.domain import require_spacing_fits
@@ -81,7 +81,7 @@ class GridProblem(Problem):
             mask = layout.to_internal(mask, "fixed")
             dynamics, free = replaced(dynamics, fixed=mask), _both(free, ~mask)
         terms = [
-            *_source_terms(source, grid, state_type, free),
+            *_source_terms(source, grid, state_type, free, is_simulation),
             *_fidelity_terms(fidelity, target, max_fidelity, layout, free),
             *(BorderTerm(x, side).prepared(grid, state_type) for side, x in borders.items()),
         ]
@@ -213,13 +213,15 @@ def _state_type(u: AnyArray) -> ArrayType:
 
 
 def _source_terms(
-    source: object, grid: Grid, state_type: ArrayType, free: AnyArray | None
+    source: object, grid: Grid, state_type: ArrayType, free: AnyArray | None, is_unbounded: bool
 ) -> list[Term]:
     if source is None:
         return []
     if isinstance(source, list | tuple) and any(isinstance(x, Term) for x in source):
-        return [term for x in source for term in _source_terms(x, grid, state_type, free)]
+        parts = [_source_terms(x, grid, state_type, free, is_unbounded) for x in source]
+        return [term for part in parts for term in part]
     if isinstance(source, Term):
+        source = replaced(source, max_rate=MAX_RATE) if is_unbounded else source
         return [source.prepared(grid, state_type)]
     if callable(source):
         return [Reaction(cast(Closure[Array], source)).prepared(grid, state_type)]

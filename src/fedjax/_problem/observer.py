@@ -52,6 +52,18 @@ class Observer:
         reading = u if self.function is None else self.function(u)
         return [_split(x).astype(state.dtype) for x in jax.tree.leaves(reading)]
 
+    @property
+    def resolutions(self) -> tuple[float | None, ...]:
+        """For each array of a reading, the relative rounding of its type, or None for integers."""
+        like = self.problem.u if self.function is None else self.function.abstract_result
+        least = float(jnp.finfo(self.problem.dtype).eps)
+        return tuple(
+            max(float(jnp.finfo(x.dtype).eps), least)
+            if jnp.issubdtype(x.dtype, np.floating)
+            else None
+            for x in jax.tree.leaves(like)
+        )
+
     def result(self, readings: list[Array]) -> PyTree[Array]:
         """The stacked readings, in the structure and the types that `observe` gave them."""
         like = self.problem.u if self.function is None else self.function.abstract_result

@@ -62,8 +62,12 @@ class OperatorProblem(Problem):
         min_mass: float | None = None,
         valid: ArrayLike | None = None,
         has_tolerance: bool,
+        needs_bound: bool = True,
     ) -> "OperatorProblem":
-        """The problem for these arguments of `evolve`, whose operator is `given`."""
+        """The problem for these arguments of `evolve`, whose operator is `given`.
+
+        Unless it `needs_bound`, a `tau_max` that is neither given nor can be found is NaN.
+        """
         u, masked = checks.data_and_mask("u", u)
         valid = checked_valid(valid, masked, u.shape, u.shape[:1])
         where = None if valid is None else along_rows(valid, u)
@@ -79,16 +83,21 @@ class OperatorProblem(Problem):
 
         is_graph = isinstance(given, GraphLaplacian)
         rows = len(u) if u.ndim else 1
-        tau_max = step_limit(
+        limit = step_limit(
             given if is_graph else operator, rows, tau_max, masses, valid, has_tolerance
         )
+        if limit is None and needs_bound:
+            raise ValueError(
+                "tau_max is needed, since operator is a function or is traced. "
+                "Pass tau_max = 2 / ρ, for any bound ρ on the size of its eigenvalues."
+            )
         rounds_constants = not is_graph  # A graph's operator takes differences, which are exact.
         if suits_differences(operator, has_tolerance):
             operator, rounds_constants = by_differences(given, operator, state, valid), False
         else:
             operator = as_product(operator, valid)
         bounds = EquationBounds(
-            tau_max=tau_max,
+            tau_max=np.nan if limit is None else limit,
             linear=isinstance(operator, Operator),
             dtype=state.dtype,
             error_growth=_own_spread(operator) * (1.0 if masses is None else masses.spread),

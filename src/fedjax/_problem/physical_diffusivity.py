@@ -1,7 +1,6 @@
 """The `diffusivity` of a physical problem, which may be in any unit and may depend on the time."""
 
 import inspect
-import math
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ from fedjax._core import checks
 from fedjax._models.computed import Timed
 from fedjax._models.custom import Model
 from fedjax._models.fields import FixedField, Isotropic
-from fedjax._models.model import GridModel
+from fedjax._models.model import UNBOUNDED, GridModel
 from fedjax._problem.grid_problem import GridProblem, ProblemT
 
 _JUMPS = (
@@ -21,24 +20,29 @@ _JUMPS = (
 )
 
 
-def with_physical_model(problem: ProblemT, diffusivity: object, bound: float | None) -> ProblemT:
-    """`problem` with the user's `diffusivity`, and with a `bound` on it if none is given."""
+def with_physical_model(
+    problem: ProblemT, diffusivity: object, bound: float | None
+) -> tuple[ProblemT, float | None]:
+    """`problem` with the user's `diffusivity`, and how large that is, as far as is known.
+
+    It needs no `bound`. If there is one, concrete values are checked against it.
+    """
     if not (
         callable(diffusivity) or isinstance(diffusivity, GridModel | Model | Timed | str | None)
     ):
         diffusivity = Isotropic(checks.float_array("diffusivity", diffusivity, gaps=True))
-    field = checks.known_values(diffusivity) if isinstance(diffusivity, FixedField) else None
-    if bound is None:
-        bound = 1.0 if field is None else rounded_up(field.largest(problem.grid))
-    problem = problem.with_model(diffusivity, bound)
+    is_field = isinstance(diffusivity, FixedField)
+    if bound is not None:
+        bound = checks.number("max_diffusivity", bound, positive=True)
+        if is_field and checks.is_concrete(diffusivity):
+            problem.with_model(diffusivity, bound)
+    problem = problem.with_model(diffusivity, UNBOUNDED)
+    field = checks.known_values(diffusivity) if is_field else None
     if type(field) is Isotropic:
         _warn_of_jumps(field, problem)
-    return problem
-
-
-def rounded_up(bound: float) -> float:
-    """The next of eight numbers in each octave, so that like bounds share a compiled program."""
-    return 2 ** (math.ceil(8 * math.log2(bound)) / 8) if bound > 0 else 2.0**-60
+    if isinstance(diffusivity, FixedField) and checks.is_concrete(diffusivity):
+        return problem, diffusivity.largest(problem.grid)
+    return problem, 1.0 if diffusivity is None else bound
 
 
 def marked_if_timed(diffusivity: object) -> object:

@@ -24,8 +24,8 @@ def step_limit(
     mass: Mass | None,
     valid: AnyArray | None,
     tight: bool,
-) -> float:
-    """2 / ρ(M⁻¹A), for a graph or a checked operator. A user's `tau_max` is that of A alone.
+) -> float | None:
+    """2 / ρ(M⁻¹A), or None if it cannot be known yet. A user's `tau_max` is that of A alone.
 
     A `tight` limit takes a sharper and dearer bound on ρ. That suits a tolerance, whose result does
     not depend on the bound. A FED cycle's does, so it keeps the simple one.
@@ -56,10 +56,7 @@ def step_limit(
         if valid is not None:
             radius, (rows, columns, entries) = _closed_bounds(matrix, valid)
     else:
-        raise ValueError(
-            "tau_max is needed, since operator is a function or is traced. "
-            "Pass tau_max = 2 / ρ, for any bound ρ on the size of its eigenvalues."
-        )
+        return None
     radius /= least
     if tight or mass is not None:
         known = mass is not None and checks.is_concrete(mass.value)

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike
 from fedjax._core import checks
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray
+from fedjax._problem.bounds import MAX_RATE
 from fedjax._problem.grid_dynamics import GridDynamics
 from fedjax._problem.grid_problem import GridProblem
 from fedjax._space.borders import Boundary
@@ -15,9 +16,6 @@ from fedjax._space.domain import checked_grid
 from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
 from fedjax._terms.sources import Fidelity
-
-# A steady state takes no steps, and so needs no bounds. These only keep the numbers finite.
-MAX_FIDELITY, MIN_MASS = 3e38, 1e-36
 
 
 @pytree
@@ -113,7 +111,7 @@ class SampledProblem(SteadyProblem):
             rate = jnp.where(known, jnp.asarray(self.fidelity, self.dtype), 0)
             if self.least_fidelity:
                 rate = jnp.where(rate > 0, jnp.maximum(rate, self.least_fidelity), rate)
-            pull = Fidelity(rate, jnp.where(known, u, 0), max_rate=MAX_FIDELITY)
+            pull = Fidelity(rate, jnp.where(known, u, 0), max_rate=MAX_RATE)
             dynamics, trusted = replaced(dynamics, terms=(pull, *dynamics.terms)), rate != 0
         if (ghosts := grid.ghost_cells()) is not None:
             trusted |= ghosts

@@ -32,9 +32,10 @@ from fedjax._backend.backend import Backend
 from fedjax._backend.primitive import call_opaquely, call_with_backend
 from fedjax._core.arrays import largest_size
 from fedjax._equation.closure import closures_in
+from fedjax._equation.failure import Failure
 from fedjax._solvers.conjugate_gradients import Iterate, conjugate_gradients
 from fedjax._solvers.jacobi import JacobiSystem
-from fedjax._solvers.solution import Failure, Report, Stopping
+from fedjax._solvers.solution import Report, Stopping
 
 # The promise: no error beyond this share of max |x|. In a steady state, that is within its range.
 MAX_ERROR = 1e-3

@@ -19,10 +19,11 @@ from jaxtyping import Array
 from fedjax._backend.sharding import match_varying_axes
 from fedjax._core.arrays import largest_size, norm
 from fedjax._equation import guards
+from fedjax._equation.failure import Failure
 from fedjax._solvers.certified import MAX_ERROR
 from fedjax._solvers.implicit import GRADIENT_FAILED, LinearMap
 from fedjax._solvers.jacobi import DEFAULT_STEPS, JacobiSystem
-from fedjax._solvers.solution import Failure, Report, Stopping
+from fedjax._solvers.solution import Report, Stopping
 
 Params = TypeVar("Params")
 

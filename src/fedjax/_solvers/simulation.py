@@ -1,108 +1,170 @@
-"""Runs a simulation: lays out its steps, and then calls one jitted function."""
+"""Runs a simulation as one jitted function, and tells the user how it went."""
 
 import functools
 import logging
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from fedjax._backend.sharding import with_auto_sharding
 from fedjax._core import checks
-from fedjax._core.arrays import is_static_shape
+from fedjax._core.arrays import largest_size
 from fedjax._core.pytree import replaced
-from fedjax._equation import guards
 from fedjax._equation.compilation import bounded_jit
-from fedjax._equation.equation import EquationBounds
-from fedjax._problem.bounds import Bounded
+from fedjax._equation.failure import Failure, known_failure, nan_if_failed
+from fedjax._models.computed import with_deepest_dip
+from fedjax._problem.grid_dynamics import GridDynamics
 from fedjax._problem.grid_problem import GridProblem
+from fedjax._problem.intervals import Timeline
 from fedjax._problem.observer import Observer
-from fedjax._time.march_gradient import march
-from fedjax._time.options import Derivative
-from fedjax._time.timetable import MAX_STIFFNESS, Timetable, timetable_for
+from fedjax._solvers.method_choice import Forecast, room_for
+from fedjax._solvers.solution import Solution
+from fedjax._time.controlled.march import MAX_STAGES, MAX_STEPS
+from fedjax._time.controlled.solve import solve
+from fedjax._time.controlled.task import Report, Room, Task
+from fedjax._time.steppers.stepper import Stepper
 
 _LOG = logging.getLogger("fedjax")
-_TOO_STIFF = (
-    "The source changes too fast with u for steps of this length. Lower max_step to below 1 over "
-    "the reaction's fastest rate, or leave it out, outside jit, to have one found."
-)
-_NOT_FINITE = (
-    "The simulation did not stay finite. The diffusivity may have left [0, max_diffusivity], or a "
-    "rate its own bound: raise that bound, and keep a function from going negative with "
-    "jnp.maximum. Or the steps are too long for the source: lower max_step. Or the solution itself "
-    "grows without limit."
-)
+_REASONS = {
+    Failure.ROUNDING: (
+        "The tolerance cannot be met, for shorter steps no longer lower the error. The solution "
+        "may be chaotic, a reading may jump with u, or rounding may swamp what you observe. Raise "
+        "the tolerance, shorten the time, or pass float64 data."
+    ),
+    Failure.OUT_OF_CYCLES: (
+        f"The simulation would need too many steps: over {MAX_STEPS:,}, or over {MAX_STAGES:,} "
+        "evaluations. The equation is too stiff, or it oscillates or switches too often. Check the "
+        "units of the diffusivity, the spacing and the times. Then try a shorter time, a coarser "
+        "grid or a larger tolerance, and with one spatial axis method='implicit'."
+    ),
+    Failure.OUT_OF_ROOM: (
+        "The simulation takes too many steps for its derivative to record. Pass a max_step near "
+        "the length of a typical step, which makes room for them, or raise the tolerance."
+    ),
+    Failure.NOT_FINITE: (
+        "The simulation did not stay finite, however short the steps. The diffusivity must be "
+        "finite and not negative: keep a function from going negative with jnp.maximum. A mass "
+        "must be positive. Or the solution itself blows up."
+    ),
+    Failure.BLOW_UP: (
+        "The solution blows up: it grows without limit. Check the signs of the source and of any "
+        "operator, or end the simulation earlier."
+    ),
+    Failure.BAD_TIMES: "times must be finite, not negative, and never decrease. No jump may be NaN.",
+}
+# Fewer steps than this round so little that their sums need no compensation.
+_FEW_STEPS = 200
+# A function's g may be negative where u has dipped below 0 by this share of its largest size.
+_DEEPEST_DIP = 0.25
 
 
-class Simulated(NamedTuple):
-    """What one run gives.
+class _Settings(NamedTuple):
+    """What shapes the compiled program, beside the types of the arrays."""
 
-    Attributes:
-        readings: The user's result. All floating values are NaN if the run has failed.
-        end: The last state, in user order and zero at invalid pixels.
-        stiffness: As in `Outcome`.
-        is_finite: Whether the last state is. A value that is not finite never becomes so again.
-    """
-
-    readings: PyTree[Array]
-    end: Array
-    stiffness: Array
-    is_finite: Array
+    method: type[Stepper]
+    readings: int
+    compensates: bool
+    room: Room
 
 
-class Simulation(NamedTuple):
-    """A checked call of `simulate`, which can be run with any step."""
+def simulated(
+    problem: GridProblem,
+    timeline: Timeline,
+    observer: Observer,
+    method: type[Stepper],
+    forecast: Forecast,
+    *,
+    readings: int,
+    max_step: float | None,
+    tolerance: float | None,
+    full_output: bool,
+) -> PyTree[Array] | Solution:
+    """The user's result. A failure raises, or gives NaN if it cannot be seen yet."""
+    longest = min(np.inf if max_step is None else max_step, float(np.finfo(problem.dtype).max))
+    goals = jax.tree.map(lambda x: np.asarray(x, problem.dtype), (longest, tolerance))
+    arguments = problem, timeline, observer, *goals
+    # Only a traced call can be differentiated. Others all share one program, whatever their steps.
+    room = room_for(problem, forecast) if checks.is_traced(arguments) else Room(0, 0, 0)
+    compensates = not (forecast.is_fixed and forecast.step and forecast.steps < _FEW_STEPS)
+    settings = _Settings(method, readings, compensates, room)
+    value, report = _run(*arguments, settings=settings)
+    failure = known_failure(report.failure)
+    if failure == Failure.OUT_OF_ROOM:  # Outside `jit`, it can be run again.
+        settings = settings._replace(room=room._replace(steps=2 * MAX_STEPS))
+        value, report = _run(*arguments, settings=settings)
+        failure = known_failure(report.failure)
 
-    problem: GridProblem
-    times: Bounded
-    observer: Observer
-    derivative: Derivative
-    bounds: EquationBounds
+    if failure is not None:
+        _LOG.debug("%d steps in time, with %d stages in all", report.steps, report.stages)
+    if failure:
+        message = f"{_reasons(problem)[failure]} It ended at t={float(report.reached):g}."
+        if not full_output:
+            raise (RuntimeError if failure == Failure.ROUNDING else ValueError)(message)
+        _LOG.warning("%s", message)
+    if full_output:
+        return Solution(value, report.error, report.failure == 0, report.steps)
+    return value
 
-    def run(self, max_step: float, refinement: int = 1) -> Simulated:
-        u, times = self.problem.u, self.times
-        state_bytes = u.size * self.problem.dtype.itemsize if is_static_shape(u.shape) else 1 << 30
-        timetable = timetable_for(
-            times.value, times.bound, max_step, self.bounds, state_bytes, refinement
+
+def _reasons(problem: GridProblem) -> dict[Failure, str]:
+    not_finite = f"{_REASONS[Failure.NOT_FINITE]} {problem.rules_of_terms}".rstrip()
+    return {**_REASONS, Failure.NOT_FINITE: not_finite}
+
+
+@functools.partial(bounded_jit, static_argnames=("settings",))
+def _run(*arguments: PyTree, settings: _Settings) -> tuple[PyTree[Array], Report]:
+    def run(
+        problem: GridProblem,
+        timeline: Timeline,
+        observer: Observer,
+        max_step: Array,
+        tolerance: Array | None,
+    ) -> tuple[PyTree[Array], Report]:
+        state, unit = problem.initial_state(), jnp.asarray(timeline.unit)
+        # One NaN fails the step, so a guard need not spread it.
+        grid = replaced(problem.grid, guards_each_pixel=True)
+        dynamics = replaced(problem.dynamics.starting_from(state), grid=grid, time_unit=unit)
+        task = Task(
+            *dynamics.without_offset(state),
+            timeline.intervals,
+            observer,
+            max_step / unit,
+            tolerance,
+            observer.resolutions,
+            **settings._asdict(),
         )
-        cost = timetable.length, timetable.total_stages
-        _LOG.debug("%d cycles (steps in time), with %d steps (stages) in all", *cost)
-        return _run(self.problem, timetable, self.observer, self.derivative)
+        result, report = solve(state, task)
+        report = report._replace(reached=report.reached * unit)
 
-    def readings(self, max_step: float) -> PyTree[Array]:
-        """The user's result. A failure raises, or gives NaN if it cannot be seen yet."""
-        result = self.run(max_step)
-        self.require_success(result)
-        return result.readings
-
-    def require_success(self, result: Simulated) -> None:
-        stiffness = checks.known_values(result.stiffness)
-        if stiffness is None or not checks.is_concrete(result.is_finite):
-            return
-        if stiffness > MAX_STIFFNESS:
-            raise ValueError(f"{_TOO_STIFF} A step times that rate reached {stiffness:.3g}.")
-        if not result.is_finite:
-            bound, rules = self.problem.dynamics.max_diffusivity, self.problem.rules_of_terms
-            raise ValueError(f"{_NOT_FINITE} Here max_diffusivity={bound:g}. {rules}".rstrip())
-
-
-@functools.partial(bounded_jit, static_argnames=("derivative",))
-def _run(
-    problem: GridProblem, timetable: Timetable, observer: Observer, derivative: Derivative
-) -> Simulated:
-    def run(problem: GridProblem, timetable: Timetable, observer: Observer) -> Simulated:
-        state = problem.initial_state()
-        dynamics = problem.dynamics.starting_from(state)
-        dynamics = replaced(dynamics, grid=replaced(dynamics.grid, guards_each_pixel=True))
-        end, readings, stiffness = march(dynamics, state, timetable, observer, derivative)
-        end = problem.grid.zero_invalid(end)
-        is_finite = jnp.isfinite(end).all()
+        has_dipped = _has_dipped_too_far(dynamics, state, result.end, report.reached)
+        failure = jnp.where(
+            report.failure > 0, report.failure, Failure.NOT_FINITE.where(has_dipped)
+        )
+        failure = jnp.maximum(failure, Failure.BAD_TIMES.where(~timeline.is_valid))
         # A sensor far from the trouble could still look plausible, so spoil every reading.
-        one = guards.guard(jnp.ones_like(stiffness), ~(stiffness > MAX_STIFFNESS), _TOO_STIFF)
-        one = guards.guard(one, is_finite, _NOT_FINITE)
-        result = observer.result([one * x for x in readings])
-        return Simulated(result, problem.grid.layout.to_user(end), stiffness, is_finite)
+        one = nan_if_failed(failure, _reasons(problem), state.dtype)
+        value = observer.result([one * x for x in result.readings])
+        return value, report._replace(failure=failure, error=one * report.error)
 
     # The axes of what `observe` returns need not match those of u, so it is replicated.
+    problem, _, observer, *_ = arguments
     like = problem.u if observer.function is None else jnp.zeros(())
-    return with_auto_sharding(run, problem, timetable, observer, like=like)
+    return with_auto_sharding(run, *arguments, like=like)
+
+
+def _has_dipped_too_far(dynamics: GridDynamics, first: Array, last: Array, end: Array) -> Array:
+    """Whether g is negative at the start or the end, where u is not just a little below 0."""
+    first, last = lax.stop_gradient((first, last))
+    depth = _DEEPEST_DIP * jnp.maximum(largest_size(first), largest_size(last))
+    model = with_deepest_dip(dynamics.model, depth)
+    if model is None or not dynamics.is_nonlinear:
+        return jnp.bool_(False)
+    fields = [
+        model.at_time(t).evaluate(u, dynamics.grid, dynamics.max_diffusivity)
+        for u, t in ((first, 1e-9 * end), (last, (1 - 1e-6) * end))
+    ]
+    return jnp.stack([jnp.isnan(g).any() for g in jax.tree.leaves(fields)]).any()

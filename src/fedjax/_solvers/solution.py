@@ -1,6 +1,5 @@
 """What an iterative solve is asked for, and how it tells the user how it went."""
 
-import enum
 import logging
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
@@ -13,7 +12,7 @@ from jaxtyping import Array
 from fedjax._backend.derivatives import call_linear
 from fedjax._core import checks
 from fedjax._core.types import AnyArray
-from fedjax._equation import guards
+from fedjax._equation.failure import Failure, known_failure, nan_if_failed
 from fedjax._time.kernels import MAX_CYCLE_STEPS
 
 Params = TypeVar("Params")
@@ -27,36 +26,23 @@ _LOOSEST = 1e9
 
 
 class Solution(NamedTuple):
-    """The outcome of an iterative solve.
+    """The outcome of an iterative solve, or of a simulation.
 
     Attributes:
-        value: The last iterate.
-        residual: ‖b − B x‖ / ‖b‖ for that iterate, recomputed from the equation.
+        value: The last iterate. For `simulate` it is the readings, which are NaN after a failure.
+        residual: ‖b − B x‖ / ‖b‖ for that iterate, recomputed from the equation. For `simulate` it
+            is the estimated error of the readings, in the measure of `tolerance`.
         converged: Whether the residual met the tolerance, or fell as far as rounding allows. For a
             steady state, each pixel's estimated error must also be within 1e-3 of the result's
             range. If a call outside `jit` does not converge, the `fedjax` logger says why.
         cycles: The number of cycles that ran. On several grids, a pass through all counts as one.
+            For `simulate` it is the number of steps in time.
     """
 
     value: Array
     residual: Array
     converged: Array
     cycles: Array
-
-
-class Failure(enum.IntEnum):
-    """Why a solve has not converged. Where several hold, the greatest is the one to report."""
-
-    NONE = 0
-    ROUNDING = 1
-    OUT_OF_CYCLES = 2
-    NOT_FINITE = 3
-    NOT_UNIQUE = 4
-    NO_WAY_OUT = 5
-
-    def where(self, condition: Array) -> Array:
-        """This failure's code if `condition` holds anywhere, and else that of `NONE`."""
-        return jnp.any(condition).astype(jnp.int32) * int(self)
 
 
 class Report(NamedTuple):
@@ -91,7 +77,7 @@ class Stopping(NamedTuple):
 
 def full_solution(report: Report, reasons: Mapping[Failure, str]) -> Solution:
     """The user's record. A concrete problem without a solution is refused all the same."""
-    failure = _known_failure(report)
+    failure = known_failure(report.failure)
     if failure and failure >= Failure.NOT_UNIQUE:
         raise ValueError(reasons[failure])
     if failure:
@@ -115,15 +101,10 @@ def converged_value(
 
     def checked_solve(data: AnyArray, params: Params) -> Array:
         report = solve(data, params)
-        failure = _known_failure(report)
+        failure = known_failure(report.failure)
         if failure is None:
-            factor = jnp.ones_like(
-                report.failure, report.value.dtype
-            )  # For each sample of a batch.
-            for kind, reason in reasons.items():
-                factor = guards.guard_each(
-                    factor, report.failure != int(kind), f"No convergence. {reason}"
-                )
+            messages = {kind: f"No convergence. {reason}" for kind, reason in reasons.items()}
+            factor = nan_if_failed(report.failure, messages, report.value.dtype)
             return report.value * jnp.expand_dims(factor, range(factor.ndim, report.value.ndim))
         if failure >= Failure.NOT_UNIQUE:
             raise ValueError(reasons[failure])
@@ -135,7 +116,3 @@ def converged_value(
     if linear and isinstance(data, jax.core.Tracer):
         return call_linear(checked_solve, data, params)
     return checked_solve(data, params)
-
-
-def _known_failure(report: Report) -> Failure | None:
-    return Failure(np.max(report.failure).item()) if checks.is_concrete(report.failure) else None

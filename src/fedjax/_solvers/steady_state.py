@@ -14,13 +14,13 @@ from fedjax._core.arrays import is_static_shape, sum_of
 from fedjax._core.pytree import replaced
 from fedjax._core.types import AnyArray, Shape
 from fedjax._equation.compilation import bounded_jit
+from fedjax._equation.failure import Failure
 from fedjax._problem.grid_dynamics import GridDynamics
 from fedjax._problem.steady_problem import SteadyProblem
 from fedjax._solvers.fixed_point import solve_nonlinear
 from fedjax._solvers.jacobi import DEFAULT_STEPS, JacobiSystem
 from fedjax._solvers.solution import (
     SEE_FULL_OUTPUT,
-    Failure,
     Report,
     Solution,
     Stopping,

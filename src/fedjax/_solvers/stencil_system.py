@@ -21,10 +21,11 @@ from jaxtyping import Array
 from fedjax._core.arrays import largest_size, least_divisor, power_of_two, sum_of
 from fedjax._core.pytree import replaced
 from fedjax._core.types import AnyArray
+from fedjax._equation.failure import Failure
 from fedjax._equation.forcing import Forcing
 from fedjax._solvers.implicit import solve_linear
 from fedjax._solvers.multigrid import MultigridSystem
-from fedjax._solvers.solution import Failure, Report, Stopping
+from fedjax._solvers.solution import Report, Stopping
 from fedjax._space.components import ANCHORED, component_labels, component_sums, pixel_numbers
 from fedjax._space.stencil import Stencil
 from fedjax._space.window import Window

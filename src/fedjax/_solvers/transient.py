@@ -4,19 +4,15 @@ import dataclasses
 import logging
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from fedjax._backend.sharding import match_varying_axes, with_auto_sharding
 from fedjax._core import checks
-from fedjax._core.arrays import noise_like
 from fedjax._core.pytree import replaced
-from fedjax._core.types import AnyArray
 from fedjax._equation.compilation import bounded_jit
 from fedjax._problem.bounds import Bounded
-from fedjax._problem.operator_problem import OperatorProblem
 from fedjax._problem.problem import Problem
 from fedjax._problem.series import Series
 from fedjax._solvers.cycle_search import refine_if_needed
@@ -58,22 +54,6 @@ def solve_series(problem: Problem, series: Series, options: StepOptions) -> Arra
         return results
 
     return refine_if_needed(solve, problem, options)
-
-
-def with_tau_max_confirmed(problem: OperatorProblem) -> AnyArray:
-    """`problem.u`, once a cycle on noise has been stable. If not it raises, or is NaN if traced.
-
-    `evolve` tests the user's `tau_max` by the norm of its result. With a source that may grow.
-    """
-    noise = noise_like(jnp.asarray(problem.u, problem.dtype))
-    is_linear, time = problem.bounds().linear, 400 * problem.bounds().tau_max
-    # A nonlinear operator is rebuilt only between cycles, so this tests that of the first state.
-    probe = replaced(problem, u=noise if is_linear else problem.u)
-    probe = jax.tree.map(lambda x: lax.stop_gradient(x) if checks.is_traced(x) else x, probe)
-    end = solve_at(probe, Bounded(np.asarray(time), time), StepOptions(cycles=1))
-    if not checks.is_traced(end):
-        return problem.u
-    return problem.u + (0 * end.sum(where=problem.valid)).astype(problem.u.dtype)
 
 
 def _log_cost(plans: Plan, levels: int) -> None:

@@ -149,6 +149,10 @@ class Stencil(Operator):
     def transposed(self, v: Array) -> Array:
         return self(v)
 
+    def row_rates(self, like: Array) -> Array:
+        rates = 2 * self.absolute_degree()
+        return rates if self.decay is None else rates + abs(self.decay)
+
     def absolute_degree(self) -> Array:
         """Σ |w| over each pixel's links: with it as D, ρ(D⁻¹A) ≤ 2 for weights of any sign."""
         terms = [abs(w) + self.packing.shift(abs(w), opposite(offset)) for offset, w in self.links]

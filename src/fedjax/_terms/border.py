@@ -91,6 +91,13 @@ class BorderTerm(Term):
     def safe_forcing(self, moment: Moment) -> Forcing:
         return self.forcing(self.visible(moment)).without_offset(moment.offset)
 
+    def in_loop_time(self, moment: Moment) -> Forcing:
+        # The unit joins the inverse mass, since flux / h alone may lie beyond float32.
+        unit, inverse_mass = moment.time_unit, moment.inverse_mass
+        if unit is not None:
+            inverse_mass = unit if inverse_mass is None else unit * inverse_mass
+        return self.safe_forcing(moment._replace(inverse_mass=inverse_mass))
+
 
 def oblique_parts(field: InternalField, grid: Grid, side: Side) -> list[Array]:
     """Masks of the cells on `side` whose flux through the border has no formula here.

@@ -58,6 +58,11 @@ class Reaction(Term):
     def reads_state(self) -> bool:
         return self.function.reads(0)
 
+    @property
+    def reads_time(self) -> bool:
+        # A function of neither is still called in each step, for any effect that it has.
+        return self.function.reads(1) or not self.reads_state
+
     def forcing(self, moment: Moment) -> Forcing:
         grid = moment.grid
         u = None
@@ -79,7 +84,7 @@ class Fidelity(Term):
 
     reads_state = reads_time = False
     is_finite_at_zero = True
-    rule = "fidelity must lie in [0, max_fidelity]."
+    rule = "fidelity must not be negative, nor beyond any max_fidelity."
 
     def forcing(self, moment: Moment) -> Forcing:
         return Forcing(rate=jnp.asarray(self.rate), target=jnp.asarray(self.target))
@@ -117,3 +122,6 @@ class FixedPixels(Term):
 
     def added_to_rhs(self, rhs: Array, u: Array, moment: Moment) -> Array:
         return jnp.where(jax.lax.stop_gradient(self.free) > 0, rhs, 0)
+
+    def added_to_rates(self, rates: Array, moment: Moment) -> Array:
+        return self.free * rates

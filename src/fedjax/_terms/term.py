@@ -31,6 +31,7 @@ class Moment(NamedTuple):
         offset: What the loop has taken from the state, if anything; see `_equation/offset.py`.
         t: The time. Like the state, it is None for a term that declares that it does not read it.
         diffusivity: What the model has made of the state, for a term that `reads_diffusivity`.
+        time_unit: The span of t that the loop counts as 1, if it has a unit of its own.
     """
 
     grid: Grid
@@ -40,6 +41,7 @@ class Moment(NamedTuple):
     diffusivity: InternalField | None
     inverse_mass: Array | None
     dtype: np.dtype
+    time_unit: Array | None = None
 
     @property
     def u(self) -> Array:
@@ -54,14 +56,14 @@ class Term:
     """What acts on u beside diffusion. A subclass is a `@pytree` that writes `forcing`.
 
     Its fields are numbers, or arrays with a value for each pixel, and gradients reach them. If its
-    `Forcing` has a rate, it needs `max_rate`. All else that a term can declare only makes it faster
+    `Forcing` has a rate, `diffuse` needs `max_rate`. All else that a term can declare only makes it faster
     or more widely usable, for the defaults are on the safe side: it is taken to read the state and
     the time, and to conserve nothing. An offset in the data, as in kelvin, needs no care.
     docs/architecture.md has a whole example.
 
     Attributes:
         max_rate: How fast it acts: a bound on the `rate` of its `Forcing`. The steps are made
-            stable for that, and a rate beyond it gives an error or NaN.
+            stable for that, and a rate beyond it gives an error or NaN. `simulate` ignores it.
     """
 
     max_rate: float = dataclasses.field(default=0.0, kw_only=True)
@@ -72,7 +74,7 @@ class Term:
 
     @property
     def reads_state(self) -> bool:
-        """Whether `forcing` uses `moment.u`. If so, `simulate` watches how fast it acts."""
+        """Whether `forcing` uses `moment.u`. If so, `simulate` estimates how fast it acts."""
         return True
 
     @property
@@ -142,14 +144,24 @@ class Term:
 
     def added_to(self, equation: LinearEquation, moment: Moment) -> LinearEquation:
         """`equation` with this term in it, for a scheme that applies it many times."""
-        return self.safe_forcing(moment).added_to(equation)
+        return self.in_loop_time(moment).added_to(equation)
 
     def added_to_rhs(self, rhs: Array, u: Array, moment: Moment) -> Array:
         """`rhs` with this term's value in it. Its pull acts on the loop's state `u`.
 
         That is also `moment.state`, unless a caller wants the derivative in what `forcing` reads.
         """
-        return rhs + self.safe_forcing(moment).at(u)
+        return rhs + self.in_loop_time(moment).at(u)
+
+    def added_to_rates(self, rates: Array, moment: Moment) -> Array:
+        """Each cell's bound on how fast it changes, with the rate of this term's pull in it."""
+        rate = self.in_loop_time(moment).rate
+        return rates if rate is None else rates + rate
+
+    def in_loop_time(self, moment: Moment) -> Forcing:
+        """`safe_forcing`, per unit of the loop's time."""
+        forcing = self.safe_forcing(moment)
+        return forcing if moment.time_unit is None else forcing.times(moment.time_unit)
 
     def safe_forcing(self, moment: Moment) -> Forcing:
         """`forcing` as the loop needs it: zero outside the domain, guarded, and without offset."""

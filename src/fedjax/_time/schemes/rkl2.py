@@ -9,12 +9,12 @@ keeps its digits in z, where it would be rounded away in y. And z obeys Legendre
            + (2j − 1)/j · w H · (f(y[j−1], c[j−1] H) − (1 − b[j−1]) f(u, 0)) / b[j−1]
 
 Stage j approximates the solution at the time c[j] H, with c[j] = b[j] w j (j + 1) / 2.
-`rkl2_adjoint.py` has the gradient that `simulate` uses.
+`steppers/explicit.py` makes this a step of `simulate`, with an error estimate and a gradient.
 """
 
 import functools
 import math
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Array
@@ -26,6 +26,8 @@ from fedjax._equation.equation import Equation, EquationBounds
 from fedjax._time.kernels import LOOSE_BOUNDS, MAX_CYCLE_STEPS, Kernel
 from fedjax._time.recurrence import momentum_step
 from fedjax._time.scheme import Pair, Scheme
+
+Number = TypeVar("Number", int, Array)
 
 MAX_GRADED_CYCLES = 4096
 # At its full length, a cycle of an even number of stages leaves the highest frequency undamped.
@@ -118,7 +120,7 @@ class Rkl2(Scheme[Equation, Constants, Pair]):
         return u + self.last_weight * state.latest
 
 
-def longest_stable(stages: int) -> float:
+def longest_stable(stages: Number) -> Number | float:
     """1 / w: the longest stable super-step, in units of tau_max."""
     return (stages * stages + stages - 2) / 4
 
