@@ -47,6 +47,20 @@ def largest_size(x: Array, axes: tuple[int, ...] | None = None) -> Array:
     return lax.bitcast_convert_type(bits.max(axes, keepdims=axes is not None), x.dtype)
 
 
+def largest_sizes(arrays: Sequence[Array], axes: tuple[int, ...]) -> list[Array]:
+    """`largest_size` for several arrays of one shape, in a single pass over memory.
+
+    On a CPU, XLA writes the operand of a plain reduction to memory first. It fuses a joint one with
+    the code that computes its operands, which is several times as fast.
+    """
+    integer = jnp.dtype(f"int{8 * arrays[0].dtype.itemsize}")
+    bits = [lax.bitcast_convert_type(jnp.abs(x), integer) for x in arrays]
+    axes = tuple(axis % arrays[0].ndim for axis in axes)
+    zeros = [np.zeros((), integer)] * len(bits)
+    largest = lax.reduce(bits, zeros, lambda a, b: [*map(lax.max, a, b)], axes)
+    return [jnp.expand_dims(lax.bitcast_convert_type(x, arrays[0].dtype), axes) for x in largest]
+
+
 def power_of_two(size: Array) -> Array:
     """The largest one up to `size`, or 1 for a size of 0. Dividing by it rounds nothing."""
     integer = jnp.dtype(f"int{8 * size.dtype.itemsize}")

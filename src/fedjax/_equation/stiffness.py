@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._core.arrays import largest_size, noise_like, norm
+from fedjax._core.arrays import largest_size, largest_sizes, noise_like, norm
 
 # Each further channel costs a product in every step.
 _LONGEST_CHAIN = 3
@@ -41,8 +41,8 @@ def reaction_rate(jacobian: Callable[[Array], Array], like: Array, channels: int
     def product(v: Array) -> tuple[Array, Array]:
         result = jacobian(v)
         # An infinite slope, such as that of √u at 0, tells nothing about any finite change.
-        result = jnp.where(jnp.isfinite(result), result, 0)
-        return result, largest_size(result)
+        finite = jnp.where(jnp.isfinite(result), result, 0)
+        return finite, largest_sizes([finite, result], tuple(range(v.ndim)))[0].reshape(())
 
     noise = noise_like(like)
     if channels == 1:

@@ -135,6 +135,7 @@ def _run(*arguments: PyTree, settings: _Settings) -> tuple[PyTree[Array], Report
             max_step / unit,
             tolerance,
             observer.resolutions,
+            reads_whole_state=observer.function is None,
             **settings._asdict(),
         )
         result, report = solve(state, task)

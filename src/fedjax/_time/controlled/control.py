@@ -16,15 +16,17 @@ from jax import lax
 from jaxtyping import Array
 
 from fedjax._backend.packing import GridPacking
-from fedjax._core.arrays import largest_size, power_of_two
-from fedjax._time.controlled.task import Interval
-from fedjax._time.steppers.stepper import Attempt
+from fedjax._core.arrays import largest_size, largest_sizes, power_of_two
+from fedjax._equation.closure import closures_in
+from fedjax._time.controlled.depletion import Depletion
+from fedjax._time.controlled.task import Interval, Packed, Task
+from fedjax._time.steppers.stepper import Attempt, Step
 
 # With `max_step` alone, an error is gross beyond this share of the step's change, plus this share of
 # the state's size.
 _GROSS_SHARE, _GROSS_GOAL = 0.05, 1e-4
 # A state that decays is followed to this share of its largest size, and no further.
-_FAINTEST = 0.03
+FAINTEST = 0.03
 # No simple fraction is near this number. Steps of round lengths could all meet a periodic forcing
 # at the same phase, and take it for a constant.
 _OFF_BEAT = 0.0861803
@@ -63,6 +65,24 @@ class Control:
     level: Array
     packing: GridPacking
     linked_axes: tuple[Hashable, ...]
+    depletion: Depletion | None
+
+    @classmethod
+    def of(cls, packed: Packed, task: Task, first: Array) -> "Control":
+        """The rules at fineness 1, for a run from the packed state `first`."""
+        lengths, packing = jnp.asarray(task.intervals.length), packed.packing
+        goal, usual = None, jnp.minimum(task.max_step, lengths.max())
+        if task.tolerance is not None:
+            # A step's error goes as the cube of its length, and a run's as the method's order.
+            factor = jnp.minimum((task.tolerance / 1e-3) ** (3 / task.method.order), 3)
+            goal, usual = packed.stepper.first_goal * factor, jnp.minimum(usual, lengths.sum() / 8)
+        usual = jnp.where(usual > 0, usual, 1)  # All readings may be at t = 0.
+        level = jnp.zeros_like(usual)
+        if task.offset is not None:
+            level = largest_size(packing.pack(task.offset), packing.pixel_axes)
+        axes = {axis: None for closure in closures_in(task.dynamics) for axis in closure.named_axes}
+        depletion = Depletion.of(packed, first) if packed.equation.has_reaction else None
+        return cls(goal, usual, jnp.ones_like(usual), level, packing, tuple(axes), depletion)
 
     def first_step(self, limit: Array, interval: Array, reads_time: bool) -> Array:
         """The first step at fineness 1, given the method's `limit` and the first interval."""
@@ -98,21 +118,22 @@ class Control:
             return jnp.where(parts > 1, left / parts, left)
         return jnp.where(parts > 1, jnp.minimum(left / (parts - _OFF_BEAT), longest / length), left)
 
-    def size_of(self, array: Array) -> Array:
-        return largest_size(array, self.packing.pixel_axes)
-
     def judge(
-        self, attempt: Attempt, missed: Array | None, largest: Array, share: Array
+        self, attempt: Attempt, u: Array, step: Step, share: Array, largest: Array
     ) -> Verdict:
-        """The verdict on a step over this `share` of its interval, after a state so `largest`.
+        """The verdict on a `step` from `u`, which takes this `share` of its interval.
 
-        `missed` is an error that the attempt's own estimate cannot see.
+        `largest` is the largest size that each channel has had before.
         """
-        eps = jnp.finfo(share.dtype).eps
-        error, size = self.size_of(attempt.error), self.size_of(attempt.u)
-        error = error if missed is None else jnp.maximum(error, missed)
+        eps, arrays = jnp.finfo(share.dtype).eps, [attempt.error, attempt.u, attempt.change]
+        if self.depletion is not None:
+            arrays.append(self.depletion.crossings(u, attempt.u, largest).astype(u.dtype))
+        error, size, change, *crossings = largest_sizes(arrays, self.packing.pixel_axes)
+        if self.depletion is not None:
+            missed = self.depletion.missed(u, attempt.u, step, largest, crossings[0].any())
+            error = jnp.maximum(error, missed)
         growth = jnp.maximum(size - largest, 0)
-        scale = jnp.maximum(size, _FAINTEST * largest)
+        scale = jnp.maximum(size, FAINTEST * largest)
         scale = jnp.maximum(scale, eps * scale.max())  # A channel may hold nothing but rounding.
 
         goal = (_GROSS_GOAL if self.goal is None else self.goal) / self.fineness**3
@@ -121,7 +142,7 @@ class Control:
         expected = jnp.minimum(goal * 0.3 * growth / jnp.maximum(share, eps**2), growth)
         allowed = goal * scale + expected
         if self.goal is None:
-            allowed += _GROSS_SHARE / self.fineness**2 * self.size_of(attempt.change)
+            allowed += _GROSS_SHARE / self.fineness**2 * change
         rounding = eps * (size + self.level)
         allowed += rounding * jnp.maximum(2 * attempt.noise / self.fineness**2, 2)
         # If even that is too little, as when a forcing sets in with a jump, a tiny step will do.

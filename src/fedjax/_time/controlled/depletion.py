@@ -38,12 +38,18 @@ class Depletion(NamedTuple):
         is_watched = ~(packed.leave(first) < 0).any(tuple(packed.packing.axes), keepdims=True)
         return cls(packed, packed.packing.pack(zero), packed.packing.pack(is_watched))
 
-    def missed(self, before: Array, after: Array, step: Step, largest: Array) -> Array:
-        """For each channel, the most that a step from `before` to `after` may have left out."""
+    def crossings(self, before: Array, after: Array, largest: Array) -> Array:
+        """Where a step from `before` to `after` has made a watched channel negative."""
         limit = self.zero - _SLIGHT * largest
-        has_crossed = self.is_watched & (after < limit) & (before >= limit)
+        return self.is_watched & (after < limit) & (before >= limit)
+
+    def missed(
+        self, before: Array, after: Array, step: Step, largest: Array, crosses: Array
+    ) -> Array:
+        """For each channel, the most that the step may have left out. It is 0 unless it `crosses`."""
 
         def measure() -> Array:
+            has_crossed = self.crossings(before, after, largest)
             states = [jnp.where(has_crossed, x, after) for x in (before, self.zero, after)]
             t, reactions = step.time_at(1.0), self.packed.equation.reactions
             first, middle, last = jax.vmap(lambda u: reactions(u, t))(jnp.stack(states))
@@ -51,4 +57,4 @@ class Depletion(NamedTuple):
             outside = jnp.where(has_crossed & jnp.isfinite(outside), abs(outside), 0)
             return step.length * outside.max(self.packed.packing.pixel_axes, keepdims=True)
 
-        return lax.cond(any_in_batch(has_crossed.any()), measure, lambda: jnp.zeros_like(largest))
+        return lax.cond(any_in_batch(crosses), measure, lambda: jnp.zeros_like(largest))

@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from fedjax._backend.lockstep import any_in_batch, settled, while_any
+from fedjax._core.arrays import largest_size
 from fedjax._equation.failure import Failure
 from fedjax._time.controlled.control import Control
-from fedjax._time.controlled.depletion import Depletion
 from fedjax._time.controlled.tape import Row, Tape
 from fedjax._time.controlled.task import Interval, Packed, Report, Result, Task
 
@@ -104,10 +104,24 @@ class _Progress(NamedTuple):
     tape: Tape | None
 
 
+class Run(NamedTuple):
+    """What `march` gives. The result's last state is packed.
+
+    Attributes:
+        report: Its `error` is the sum of the steps' relative errors.
+        largest: The largest size that the state has had.
+    """
+
+    result: Result
+    report: Report
+    largest: Array
+    tape: Tape | None
+
+
 def march(
     packed: Packed, task: Task, control: Control, u: Array, tape: Tape | None, records: Array
-) -> tuple[Result, Report, Tape | None]:
-    """One run from `u`, which is packed, as is the result's last state.
+) -> Run:
+    """One run from the packed state `u`.
 
     If it `records`, it overwrites the `tape`. That flag is the same for all samples of a batch.
     """
@@ -120,12 +134,11 @@ def march(
     limit, _ = stepper.limits(start, usual)
     first_step = control.first_step(limit, first_length, packed.equation.reads_time)
     end = intervals.start[-1] + lengths[-1]
-    depletion = Depletion.of(packed, u) if packed.equation.has_reaction else None
-    run = _Run(packed, control, starter, first_step, end, records, depletion)
+    marcher = _Marcher(packed, control, starter, first_step, end, records)
 
     def cross(carry: PyTree, interval: Interval) -> tuple[PyTree, Array]:
         progress, first, readings = carry
-        progress, number = run.cross(progress, first, interval)
+        progress, number = marcher.cross(progress, first, interval)
         return (
             progress,
             number,
@@ -137,7 +150,7 @@ def march(
         u=u,
         owed=jnp.zeros_like(u) if task.compensates else None,
         start=start,
-        largest=control.size_of(u),
+        largest=largest_size(u, packed.packing.pixel_axes),
         wish=jnp.full((), jnp.inf, u.dtype),
         runaway=zero - 1,
         report=Report.blank(u),
@@ -154,11 +167,11 @@ def march(
         end = packed.packing.unpack(progress.u)
         counts, end = _select(records, (counts, end), (tape.counts, tape.end))
         tape = tape._replace(counts=counts, end=end)
-    return Result(progress.u, readings), report, tape
+    return Run(Result(progress.u, readings), report, progress.largest.max(), tape)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Run:
+class _Marcher:
     """What stays the same throughout a run, which lasts until the time `end`."""
 
     packed: Packed
@@ -167,7 +180,6 @@ class _Run:
     first_step: Array
     end: Array
     records: Array
-    depletion: Depletion | None
 
     def cross(
         self, progress: _Progress, number: Array, interval: Interval
@@ -211,8 +223,7 @@ class _Run:
         attempt = stepper.attempt(
             before.u, before.owed, before.start, step, lambda u: self.starter(u, then)
         )
-        missed = self.depletion and self.depletion.missed(before.u, attempt.u, step, before.largest)
-        verdict = control.judge(attempt, missed, before.largest, share)
+        verdict = control.judge(attempt, before.u, step, share, before.largest)
         is_accepted = is_active & (verdict.excess <= 1)
         is_rejected = is_active & ~is_accepted
 

@@ -13,26 +13,29 @@ With `max_step` alone, the first run is the result if its steps' errors add up t
 it is checked in the same way, against a tolerance of 5%.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from fedjax._backend.backend import Backend
 from fedjax._backend.lockstep import while_any
-from fedjax._core.arrays import largest_size, noise_like
-from fedjax._equation.closure import closures_in
 from fedjax._equation.failure import Failure
+from fedjax._time.controlled.comparison import Difference, difference
 from fedjax._time.controlled.control import Control
 from fedjax._time.controlled.march import MAX_STEPS, march
 from fedjax._time.controlled.tape import Tape
 from fedjax._time.controlled.task import Packed, Report, Result, Task
 
 # What `max_step` alone promises.
-GROSS_ERROR = 0.05
+_GROSS_ERROR = 0.05
 # A run is good enough if its estimated error is within this share of the tolerance.
 _MARGIN = 0.6
+# For the sake of a gradient the goal may be lower, but only down to this, which float32 can reach.
+_LEAST_GOAL = 3e-5
 # So many runs in a row may fail, or leave the error as it was.
 _MAX_SETBACKS = 3
 
@@ -44,9 +47,10 @@ class _Search(NamedTuple):
         result: That of the latest run, or once the search `is_over` that of the chosen one. Its
             last state is packed.
         report: Likewise.
-        fineness: That of the latest run, and 0 before the first.
+        fineness: How many times shorter the latest run's steps were than the first run's.
         next_fineness: That of the next run, or of the chosen one.
         on_tape: That of the run on the tape. If another is chosen, that one is run again.
+        setbacks: How many of the latest runs have failed, or left the error as it was.
     """
 
     result: Result
@@ -62,62 +66,64 @@ class _Search(NamedTuple):
 def refine(
     backend: Backend, u: Array, task: Task, tape: Tape | None
 ) -> tuple[Result, Report, Tape | None]:
-    """The result of the coarsest run that is good enough. A `tape` gets that run's steps."""
+    """The result of a run that is good enough. A `tape` gets that run's steps."""
     packed = Packed.of(backend, task)
-    first_state, first_reading = packed.enter(u), task.observe(u)
-    tolerance = GROSS_ERROR if task.tolerance is None else task.tolerance
-    # Without a reaction an error can only decay, and the sum of all is far too cautious.
-    trusted_sum = 0.8 * GROSS_ERROR if packed.equation.has_reaction else 10 * GROSS_ERROR
+    first_state, start = packed.enter(u), Result(u, task.observe(u))
+    first_control = Control.of(packed, task, first_state)
+    # If the first run is likely to be chosen, the second only checks it, and spares the tape.
+    prefers_first = task.tolerance is None or task.method.trusts_first_run
 
-    def run_again(last: _Search, runs: Array) -> tuple[_Search, Array]:
-        fineness, control = last.next_fineness, _control(packed, task, last.next_fineness, u)
-        # If the first run is likely to be chosen, the second only checks it, and spares the tape.
-        records = (runs != 1) | (task.tolerance is not None and not task.method.trusts_first_run)
-        result, report, tape = march(packed, task, control, first_state, last.tape, records)
-        is_first, has_failed = last.fineness == 0, report.failure > 0
-        is_comparable = ~(is_first | has_failed | (last.report.failure > 0))
-        difference = _difference(packed, task, last.result, result, Result(u, first_reading))
-        # At q = 2 this is q² − 1. Beyond, it is smaller, in case that errors fall more slowly.
-        fine_error = difference / (3 * (fineness / last.fineness - 1))
-        fine_error = control.shared(jnp.where(is_comparable, fine_error, jnp.inf))
-        coarse_error = control.shared(fine_error + difference)
+    def run_again(last: _Search, number: Array) -> tuple[_Search, Array]:
+        """The run of that number, from 0. A sample whose search is over repeats its chosen run."""
+        fineness, only_checks = last.next_fineness, (number == 1) & prefers_first
+        control = dataclasses.replace(first_control, fineness=fineness)
+        run = march(packed, task, control, first_state, last.tape, records=~only_checks)
+        gap = lax.cond(
+            number > 0,
+            lambda: difference(packed, task, start, last.result, run.result, run.largest),
+            lambda: Difference(run.report.error, run.report.error),  # It is not used.
+        )
+        gap = jax.tree.map(control.shared, gap)
 
-        # A good run that is no longer on the tape is not worth running again.
-        is_last_good = (coarse_error <= _MARGIN * tolerance) & (runs == 1) & ~records
-        keeps_last = last.is_over | is_last_good
-        is_good = fine_error <= _MARGIN * tolerance
+        is_comparable = (number > 0) & (run.report.failure == 0) & (last.report.failure == 0)
+        # Beyond q = 2 this divides by less than q² − 1, in case that errors fall more slowly.
+        q = fineness / last.fineness
+        error = gap.relative / ((q - 1) * jnp.minimum(q + 1, 3))
+        error, goal = jnp.where(is_comparable, error, jnp.inf), _goal(task, gap, number)
+        is_good, is_last_good = error <= goal, only_checks & (error + gap.relative <= goal)
+        factor = jnp.sqrt(1.5 * gap.relative / (q * q - 1) / _goal(task, gap, number + 1))
+        factor = jnp.where(is_comparable, jnp.clip(factor, 1.4, 4), 2)
+
+        has_stalled = is_comparable & (number > 1) & (error > last.report.error / 1.2)
+        setbacks = jnp.where((run.report.failure > 0) | has_stalled, last.setbacks + 1, 0)
+        reason = _reason_to_stop(run.report, setbacks, factor)
+        is_good |= (reason > 0) & (error <= _MARGIN * _tolerance(task))
         if task.tolerance is None:
-            is_good |= is_first & ~has_failed & (report.error <= trusted_sum)
-        factor = jnp.clip(1 + fine_error / (2.5 * _MARGIN * tolerance), 2, 4)
-        factor = jnp.where(is_comparable, factor, 2)
+            error = jnp.where(number == 0, run.report.error, error)
+            is_good |= (number == 0) & (run.report.failure == 0) & (error <= _trusted_sum(packed))
+        failure = jnp.where(is_good, 0, jnp.maximum(reason, run.report.failure))
+        is_over = last.is_over | is_good | (reason > 0)
 
-        # Before its steps resolve a solution, a run's error is large and need not fall.
-        has_stalled = is_comparable & (fine_error > last.report.error / 1.5)
-        setbacks = jnp.where(has_failed | has_stalled, last.setbacks + 1, 0)
-        failure = _reason_to_stop(report, setbacks, factor)
-        failure = jnp.where(is_good, 0, failure)
-        error = (
-            fine_error
-            if task.tolerance is not None
-            else jnp.where(is_first, report.error, fine_error)
+        latest = run.result, run.report._replace(error=error, failure=failure)
+        last_error = jnp.where(last.is_over, last.report.error, error + gap.relative)
+        kept = last.result, last.report._replace(error=last_error)
+        keeps_last = last.is_over | is_last_good
+        result, report = jax.tree.map(lambda a, b: jnp.where(keeps_last, a, b), kept, latest)
+        chosen = jnp.where(is_last_good & ~last.is_over, last.fineness, fineness)
+        search = _Search(
+            result,
+            report,
+            run.tape,
+            fineness,
+            next_fineness=jnp.where(is_over, chosen, factor * fineness),
+            on_tape=jnp.where(only_checks, last.on_tape, fineness),
+            setbacks=setbacks,
+            is_over=is_over,
         )
-        is_over = keeps_last | is_good | (failure > 0)
-        report = report._replace(error=error, failure=jnp.where(is_over, failure, report.failure))
-
-        kept = last.report._replace(error=jnp.where(last.is_over, last.report.error, coarse_error))
-        result, report = jax.tree.map(
-            lambda a, b: jnp.where(keeps_last, a, b), (last.result, kept), (result, report)
-        )
-        chosen = jnp.where(keeps_last & ~last.is_over, last.fineness, fineness)
-        next_fineness = jnp.where(is_over, chosen, factor * fineness)
-        on_tape = jnp.where(records, fineness, last.on_tape)
-        search = _Search(result, report, tape, fineness, next_fineness, on_tape, setbacks, is_over)
-        return search, runs + 1
+        return search, number + 1
 
     def goes_on(search: _Search) -> Array:
-        if tape is None:
-            return ~search.is_over
-        return search.next_fineness != search.on_tape
+        return ~search.is_over if tape is None else search.next_fineness != search.on_tape
 
     zero, blank = jnp.zeros((), u.dtype), Result(first_state, task.blank_readings(u))
     search = _Search(
@@ -128,19 +134,31 @@ def refine(
     return result, search.report, search.tape
 
 
-def _control(packed: Packed, task: Task, fineness: Array, u: Array) -> Control:
-    lengths = jnp.asarray(task.intervals.length)
-    goal, usual = None, jnp.minimum(task.max_step, lengths.max())
-    if task.tolerance is not None:
-        # A step's error goes as the cube of its length, and a run's as the method's order.
-        goal = task.method.first_goal * (task.tolerance / 1e-3) ** (3 / task.method.order)
-        goal, usual = jnp.minimum(goal, 0.03), jnp.minimum(usual, lengths.sum() / 4)
-    level = jnp.zeros((), u.dtype)
-    if task.offset is not None:
-        level = largest_size(packed.packing.pack(task.offset), packed.packing.pixel_axes)
-    axes = {axis: None for closure in closures_in(task.dynamics) for axis in closure.named_axes}
-    usual = jnp.where(usual > 0, usual, 1)  # All readings may be at t = 0.
-    return Control(goal, usual, fineness, level, packed.packing, tuple(axes))
+def _tolerance(task: Task) -> Array | float:
+    return _GROSS_ERROR if task.tolerance is None else task.tolerance
+
+
+def _goal(task: Task, gap: Difference, number: Array) -> Array | float:
+    """The error to accept after the run of that number.
+
+    Nobody measures the error of a gradient. But it is larger than that of the readings in two cases
+    that we can see: if they vary far less than u did at first, and if the steps' errors add up so
+    much that two runs were not enough. Then a lower goal makes up for it, unless the tolerance is
+    looser than the default, for which we promise the gradient to 1%.
+    """
+    goal = _MARGIN * _tolerance(task)
+    if task.tolerance is None:
+        return goal
+    flatness = jnp.where(gap.without_start > gap.relative, gap.relative / gap.without_start, 1)
+    lower = goal * flatness / jnp.where(number > 1, 3, 1).astype(flatness.dtype)
+    lower = jnp.minimum(goal, jnp.maximum(lower, _LEAST_GOAL))
+    return jnp.where(task.tolerance < 2e-3, lower, goal)
+
+
+def _trusted_sum(packed: Packed) -> float:
+    """With `max_step` alone, a run needs no check if its steps' errors add up to less than this."""
+    # Without a reaction an error can only decay, so the sum is far too cautious.
+    return (0.8 if packed.equation.has_reaction else 10) * _GROSS_ERROR
 
 
 def _reason_to_stop(report: Report, setbacks: Array, factor: Array) -> Array:
@@ -153,48 +171,3 @@ def _reason_to_stop(report: Report, setbacks: Array, factor: Array) -> Array:
         Failure.ROUNDING.where(has_given_up), Failure.OUT_OF_CYCLES.where(is_too_long)
     )
     return jnp.where(report.failure > 0, jnp.where(is_final | has_given_up, report.failure, 0), own)
-
-
-def _difference(packed: Packed, task: Task, coarse: Result, fine: Result, first: Result) -> Array:
-    """The largest relative difference in any array of the readings, or in the last state."""
-    dtype, end = fine.end.dtype, packed.leave(fine.end)
-    eps = float(jnp.finfo(dtype).eps)
-    # What the state's own rounding makes of a reading. A sum that should be 0 holds nothing else.
-    shaken = packed.leave(fine.end * (1 + 16 * eps * noise_like(fine.end)))
-    noises = [a - b for a, b in zip(task.observe(shaken), task.observe(end), strict=True)]
-    arrays = zip(
-        [*coarse.readings, packed.leave(coarse.end)[None]],
-        [*fine.readings, end[None]],
-        [*first.readings, first.end],
-        [*noises, shaken - end],
-        [*task.resolutions, eps],
-        strict=True,
-    )
-    counted = [row for row in arrays if row[-1] is not None and row[0].size != 0]
-    return jnp.stack([_relative_difference(*row) for row in counted]).max()
-
-
-def _relative_difference(
-    coarse: Array, fine: Array, first: Array, noise: Array, resolution: float
-) -> Array:
-    """‖fine − coarse‖ over ‖fine − its mean‖, so that an offset, as in kelvin, changes nothing.
-
-    `first` is the value at time 0, which counts towards the variation. Rounding is no error here.
-    """
-
-    def finite(x: Array) -> Array:
-        return jnp.where(jnp.isfinite(x), x, 0)  # Invalid pixels may hold NaN.
-
-    unit = jnp.maximum(largest_size(finite(fine)), jnp.finfo(fine.dtype).tiny)  # Against overflow.
-    count, first_count = (jnp.isfinite(x).astype(x.dtype).sum() for x in (fine, first))
-
-    def squares(x: Array) -> Array:
-        return jnp.sum(jnp.square(finite(x / unit)))
-
-    mean = (finite(fine / unit).sum() + finite(first / unit).sum()) / (count + first_count) * unit
-    variation = jnp.sqrt((squares(fine - mean) + squares(first - mean)) / (count + first_count))
-    size = jnp.sqrt(squares(fine) / count)
-    rounding = resolution * size + jnp.sqrt(squares(noise) / max(noise.size, 1))
-    difference = jnp.sqrt(squares(fine - coarse) / count) - rounding
-    is_constant = variation <= 64 * jnp.finfo(fine.dtype).eps * size  # As a conserved sum is.
-    return jnp.where(difference > 0, difference / jnp.where(is_constant, size, variation), 0)

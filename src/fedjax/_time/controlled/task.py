@@ -66,6 +66,7 @@ class Task:
         tolerance: The goal for the error of the readings. With None, the steps have `max_step`.
         resolutions: For each array of a reading, the relative rounding of the type that the user
             gets. It is None for integers, which have no error to speak of.
+        reads_whole_state: Whether a reading is the state itself.
         readings: How many readings there are.
         compensates: Whether there may be so many steps that their rounding must be made up for.
     """
@@ -77,6 +78,7 @@ class Task:
     max_step: Array
     tolerance: Array | None
     resolutions: tuple[float | None, ...] = static()
+    reads_whole_state: bool = static()
     readings: int = static()
     compensates: bool = static()
     method: type[Stepper] = static()

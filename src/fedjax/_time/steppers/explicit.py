@@ -57,7 +57,11 @@ class Start(NamedTuple):
 
 
 class Explicit(Stepper[Start]):
-    order, first_goal, trusts_first_run = 2, 3e-3, False
+    order, trusts_first_run = 2, False
+
+    @property
+    def first_goal(self) -> float:
+        return 2e-3 if self.equation.has_reaction else 2e-2  # Diffusion alone forgets its errors.
 
     def starter(self, like: Array) -> Callable[[Array, Array], Start]:
         fastest_rates = self.equation.rate_estimator(like)

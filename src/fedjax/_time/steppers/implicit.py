@@ -66,7 +66,11 @@ def _tableau(dtype: np.dtype) -> _Tableau:
 
 
 class Implicit(Stepper[None]):
-    order, first_goal, trusts_first_run = 3, 3e-3, True
+    order, trusts_first_run = 3, True
+
+    @property
+    def first_goal(self) -> float:
+        return 1e-3 if self.equation.has_reaction else 3e-3
 
     @classmethod
     def backend_for(cls, backend: Backend) -> Backend:

@@ -71,15 +71,21 @@ class Stepper(Generic[Start]):
 
     # The error at the end of a run falls as this power of the steps' length.
     order: ClassVar[int]
-    # The error that a step of the first run may have, for a tolerance of 1e-3. See `refinement.py`.
-    first_goal: ClassVar[float]
-    # Whether that run usually meets the tolerance, so that the second, finer one only confirms it.
+    # Whether the first run usually meets the tolerance, so that the second, finer one only confirms it.
     trusts_first_run: ClassVar[bool]
 
     @classmethod
     def backend_for(cls, backend: Backend) -> Backend:
         """The backend on which this method runs, given the platform's."""
         return backend
+
+    @property
+    def first_goal(self) -> float:
+        """The relative error that a step of the first run may have, for a tolerance of 1e-3.
+
+        Any value gives the same accuracy in the end. A good one spares a third run.
+        """
+        raise NotImplementedError
 
     # These three serve the run that chooses the steps, which is never differentiated.
 

@@ -1,0 +1,86 @@
+"""How far apart two runs are, in the measure of `tolerance`.
+
+That is the root mean square of their difference, over the standard deviation of the values, those
+at t = 0 included. So an offset, as in kelvin, changes nothing. It is taken for each array of the
+readings and for the last state, and the largest counts. What rounding explains is no error.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from fedjax._core.arrays import largest_size, noise_like
+from fedjax._time.controlled.control import FAINTEST
+from fedjax._time.controlled.task import Packed, Result, Task
+
+
+class Difference(NamedTuple):
+    """The difference of two runs, relative to two measures of how much the values vary.
+
+    Attributes:
+        relative: In the measure of `tolerance`.
+        without_start: Without the values at t = 0. It is larger if u has flattened since then.
+    """
+
+    relative: Array
+    without_start: Array
+
+
+def difference(
+    packed: Packed, task: Task, start: Result, coarse: Result, fine: Result, largest: Array
+) -> Difference:
+    """Compare `coarse` with `fine`, whose last states are packed.
+
+    Args:
+        start: The first state, and its reading.
+        largest: The largest size that the state has had.
+    """
+    eps, end = float(jnp.finfo(fine.end.dtype).eps), packed.leave(fine.end)
+    # What the state's own rounding makes of a reading: a sum that should be 0 holds nothing else.
+    # Nor does a state that has died away keep more than the rounding of its former size.
+    has_died_away = largest_size(fine.end) < FAINTEST * largest
+    size = jnp.where(has_died_away, largest, fine.end)
+    shaken = packed.leave(fine.end + 16 * eps * size * noise_like(fine.end))
+    noises = [a - b for a, b in zip(task.observe(shaken), task.observe(end), strict=True)]
+
+    arrays = zip(
+        coarse.readings, fine.readings, start.readings, noises, task.resolutions, strict=True
+    )
+    found = [_between(*row) for row in arrays if row[-1] is not None and row[0].size != 0]
+    if not task.reads_whole_state:
+        last = _between(packed.leave(coarse.end), end, start.end, shaken - end, eps).relative
+        last = jnp.where(has_died_away, 0, last)
+        found.append(Difference(last, last))
+    return Difference(*(jnp.stack(column).max() for column in zip(*found, strict=True)))
+
+
+def _between(
+    coarse: Array, fine: Array, first: Array, noise: Array, resolution: float
+) -> Difference:
+    def finite(x: Array) -> Array:
+        return jnp.where(jnp.isfinite(x), x, 0)  # Invalid pixels may hold NaN.
+
+    unit = jnp.maximum(largest_size(finite(fine)), jnp.finfo(fine.dtype).tiny)  # Against overflow.
+    count = jnp.isfinite(fine).astype(fine.dtype).sum()
+    first_share = first.size / jnp.asarray(fine.size + first.size, fine.dtype)
+
+    def mean(x: Array, power: int) -> Array:
+        """Over the valid entries, of which `first` has the same share as `fine`."""
+        entries = count * (jnp.asarray(x.size, x.dtype) / jnp.asarray(fine.size, x.dtype))
+        return jnp.sum(finite(x / unit) ** power) / entries
+
+    level = mean(fine, 1)
+    variance = mean(fine - level * unit, 2)
+    # The variance of both together, from their means and mean squares about `level`.
+    shift, square = (first_share * mean(first - level * unit, power) for power in (1, 2))
+    whole_variance = jnp.maximum((1 - first_share) * variance + square - shift**2, 0)
+    size = jnp.sqrt(level**2 + variance)
+    error = jnp.sqrt(mean(fine - coarse, 2)) - resolution * size - jnp.sqrt(mean(noise, 2))
+
+    def over(variance: Array) -> Array:
+        deviation = jnp.sqrt(variance)
+        is_constant = deviation <= 64 * jnp.finfo(fine.dtype).eps * size  # As a conserved sum is.
+        return jnp.where(error > 0, error / jnp.where(is_constant, size, deviation), 0)
+
+    return Difference(over(whole_variance), over(variance))
