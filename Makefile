@@ -25,6 +25,7 @@ test-deep: $(VENV)/has-test
 	cd tests && $(abspath $(BIN))/python -m transformations.stacks --minutes $(MINUTES)
 	CONTRACT_EXAMPLES=400 $(BIN)/python -m pytest tests/time/test_accuracy_contract.py
 	$(BIN)/python tests/steady_problems.py 5000
+	$(BIN)/python tests/simulation_problems.py 2000
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -111,13 +111,13 @@ def reacting(u, p, **options):
     """Two species that feed each other, under a border and a diffusivity that vary in time."""
     return fedjax.simulate(
         u,
-        [0.3, 1.5],
+        [0.6, 1.5],
         diffusivity=lambda u, t: 1 / (1 + p * t + u[:, 0] ** 2),
         source=lambda u, t: 0.3 * p * u[:, ::-1] * (1 - u) + 0.1 * t,
         boundary=[(fedjax.Dirichlet(lambda t: p * t), "reflect")],
-        spacing=0.5,
+        spacing=1.25,
         channel_axis=-1,
-        max_step=0.5,
+        max_step=0.1,
         **options,
     )
 
@@ -128,22 +128,44 @@ def expected_reacting(u, p):
         lambda u, t: 1 / (1 + p * t + u[:, 0] ** 2),
         source=lambda u, t: 0.3 * p * u[:, ::-1] * (1 - u) + 0.1 * t,
         borders={(0, 0): twin.dirichlet(lambda t: p * t)},
-        spacing=0.5,
+        spacing=1.25,
     )
-    return twin.simulate(rate, u, [0.3, 1.5], 0.5, 16)
+    return twin.simulate(twin.rkl2(3), rate, u, [0.6, 1.5], 0.1 * OFF_BEAT, 0.1)
+
+
+def driven(u, p, **options):
+    """The implicit method. Its derivative holds the matrix fixed, so p must not change that."""
+    return fedjax.simulate(
+        u,
+        [0.3, 1.0],
+        source=lambda u, t: 0.3 * (u[:, ::-1] - u) + 0.1 * p,
+        boundary=[(fedjax.Dirichlet(lambda t: p * jnp.cos(t)), fedjax.Robin(2, p))],
+        channel_axis=-1,
+        max_step=0.2,
+        method="implicit",
+        **options,
+    )
+
+
+def expected_driven(u, p):
+    sides = {(0, 0): twin.dirichlet(lambda t: p * np.cos(t)), (0, -1): twin.robin(2, p)}
+    rate = twin.equation(u, source=lambda u, t: 0.3 * (u[:, ::-1] - u) + 0.1 * p, borders=sides)
+    return twin.simulate(twin.ros34pw2, rate, u, [0.3, 1.0], 0.2 * OFF_BEAT, 0.2)
 
 
 def plate(u, g, **options):
     """Large enough for a backend's own layout, with an offset that the source must not lose."""
     chosen = {"diffusivity": fedjax.Harmonic(g), "max_diffusivity": 1, "channel_axis": -1}
     chosen |= {"source": lambda u, t: 0.1 * (4 - u), "boundary": ["reflect", fedjax.Robin(2, 4.2)]}
-    return fedjax.simulate(u + 4, [2], observe=lambda u: u[:2] - 4, max_step=1, **chosen, **options)
+    return fedjax.simulate(
+        u + 4, [2], observe=lambda u: u[:2] - 4, max_step=0.125, **chosen, **options
+    )
 
 
 def expected_plate(u, g):
     sides = dict.fromkeys([(1, 0), (1, -1)], twin.robin(2, 4.2))
     rate = twin.equation(u, g, harmonic=True, source=lambda u, t: 0.1 * (4 - u), borders=sides)
-    return twin.simulate(rate, u + 4, [2], 1, 8)[:, :2] - 4
+    return twin.simulate(twin.rkl2(7), rate, u + 4, [2], 0.125, 0.125)[:, :2] - 4
 
 
 def graph_matrix(weights, _):
@@ -151,6 +173,7 @@ def graph_matrix(weights, _):
     return -incidence.T @ (weights[:, None] * incidence)
 
 
+OFF_BEAT = 0.0861803  # Where an equation reads the time, the first step is this share of max_step.
 MASK = random(5, 6, seed=2) > 0.25
 GUIDE = random(5, 6, 3, seed=3)
 EDGES = np.array([[0, 1], [1, 2], [2, 0], [2, 3], [4, 3], [5, 0], [1, 4]])
@@ -282,6 +305,7 @@ CASES = {
     "scale space": Case(scale_space, expected_scale_space, random(9, 1), np.asarray(0.2)),
     "borders, harmonic, offset": Case(bordered, expected_bordered, random(5, 6, 2), random(5, 6)),
     "simulate, reaction": Case(reacting, expected_reacting, random(7, 2), np.asarray(0.7)),
+    "simulate, implicit": Case(driven, expected_driven, random(7, 2), np.asarray(0.7)),
     "simulate, large, offset": Case(plate, expected_plate, random(33, 32, 1), random(33, 32)),
     "dense matrix": evolution(
         random(6), A, lambda m: (m + m.T) / 2, lambda m, _: (m + m.T) / 2, 0.5

@@ -70,22 +70,54 @@ def exact(rate, u, times):
     return solution.y.T.reshape(-1, *u.shape)
 
 
-def simulate(rate, u, times, max_step, radius):
-    """The readings from fedjax's steps: short ones first, then equal ones between the readings."""
-    tau_max, max_step = 2 / radius, min(max_step, np.diff(times, prepend=0).max())
-    early = [max_step / 2**k for k in range(1, 60) if max_step / 2**k >= tau_max]
-    state, now, states = np.r_[u.ravel(), 0], 0, {}
+def rkl2(radius):
+    """A step of RKL2 with the least odd number of stages that this spectral radius allows."""
 
-    def with_clock(y):  # The time is one more unknown, so the scheme finds its own stage times.
-        return np.r_[rate(y[:-1].reshape(u.shape), y[-1]).ravel(), 1]
+    def step(rate, u, t, h):
+        def with_clock(y):  # The time is one more unknown, so the scheme finds its own stage times.
+            return np.r_[rate(y[:-1].reshape(u.shape), y[-1]).ravel(), 1]
 
-    for node in sorted({*early, *times}):
-        count = math.ceil((node - now) / max_step - 1e-9)
-        for _ in range(count):
-            step = (node - now) / count
-            state = ref.rkl2_cycle(with_clock, state, step, step / tau_max + 0.5)
-        now, states[node] = node, state[:-1].reshape(u.shape)
-    return np.stack([states[time] for time in times])
+        s = next(s for s in range(3, 1000, 2) if s * s + s - 2 >= 2 * h * radius)
+        end = ref.rkl2_cycle(with_clock, np.r_[u.ravel(), t], h, (s * s + s - 2) / 4)
+        return end[:-1].reshape(u.shape)
+
+    return step
+
+
+def ros34pw2(rate, u, t, h):
+    """A step of the implicit method, in its published form, for an affine `rate`."""
+    diagonal = 0.435866521508459
+    alpha = [[], [0.87173304301691801], [0.84457060015369423, -0.11299064236484185], [0, 0, 1]]
+    gamma = [[], [-0.87173304301691801], [-0.90338057013044082, 0.054180672388095326]]
+    gamma += [[0.24212380706095346, -1.2232505839045147, 0.54526025533510214]]
+    weights = [*np.add(alpha[3], gamma[3]), diagonal]
+
+    def f(v, t):
+        return h * rate(v.reshape(u.shape), t).ravel()
+
+    y, stages = u.ravel(), np.zeros((0, u.size))
+    jacobian = np.stack([f(unit, t) - f(0 * y, t) for unit in np.eye(u.size)], 1)
+    drift = 4 * (f(y, t + h / 4) - f(y, t))
+    for a, g in zip(alpha, gamma, strict=True):
+        b = f(y + a @ stages, t + sum(a) * h) + jacobian @ (g @ stages)
+        b += (sum(g) + diagonal) * drift
+        stages = np.vstack([stages, np.linalg.solve(np.eye(u.size) - diagonal * jacobian, b)])
+    return u + (weights @ stages).reshape(u.shape)
+
+
+def simulate(step, rate, u, times, first, max_step):
+    """The readings with `max_step` alone, if no step is taken again.
+
+    From the `first` on, no step is longer than the time that has passed. Each takes an equal share
+    of what is left until the next reading.
+    """
+    now, readings = 0, []
+    for end in times:
+        while now < end - 1e-12:
+            h = (end - now) / math.ceil((end - now) / min(max_step, max(now, first)) - 1e-6)
+            u, now = step(rate, u, now, h), now + h
+        readings.append(u)
+    return np.stack(readings)
 
 
 def diffuse(rate, u, time, radius, **options):

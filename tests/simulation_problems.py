@@ -192,7 +192,7 @@ def _augmented(shape):
 
 
 def exact(shape, n):
-    """The readings, and the gradient of `loss`."""
+    """The readings, and the gradient of `loss`. Both are NaN if the solution blows up."""
     start, times, found = n["start"].ravel(), n["times"], {}
     y = np.r_[start, np.zeros((len(ONES) - 1) * len(start)), start]
     # The derivatives need fewer digits.
@@ -206,7 +206,9 @@ def exact(shape, n):
 
             rate, jacobian = (functools.partial(inside, f) for f in _augmented(shape))
             solution = solve_ivp(rate, (a, b), y, "Radau", jac=jacobian, rtol=1e-6, atol=atol)
-            assert solution.success
+            if not solution.success:
+                assert abs(solution.y[: len(start), -1]).max() > 1e6
+                return np.full((READINGS, *n["start"].shape), np.nan), np.nan * ONES
             y = found[b] = solution.y[:, -1]
     readings, *slopes = np.stack([found[t].reshape(1 + len(ONES), -1) for t in times], 1)
     gradient = np.array([np.sum((readings - readings.mean()) * slope) for slope in slopes])
@@ -221,10 +223,13 @@ def excesses(seed, modes=tuple(MODES), reference=None):
     for mode in modes:
         solution, slope = ours(shape, mode, n)
         assert bool(solution.converged) == bool(np.isfinite(solution.value).all())
+        assert np.isfinite(readings).all() or not solution.converged
         error = np.sqrt(np.mean((np.asarray(solution.value) - readings) ** 2)) / variation
         found[mode] = error / MODES[mode][1]
         if slope is not None:
-            error = np.linalg.norm(np.asarray(slope) - gradient) / np.linalg.norm(gradient)
+            # Where the readings have settled, the true gradient is 0, and has no relative error.
+            size = max(np.linalg.norm(gradient), 1e-3 * readings.size * variation**2)
+            error = np.linalg.norm(np.asarray(slope) - gradient) / size
             found["gradient"] = error / GRADIENT_PROMISE
     return found
 

@@ -54,13 +54,14 @@ class Problem:
         return at
 
 
-def simulated(problem: Problem, steps: float) -> Solver:
-    """fedjax, with a `max_step` that allows `steps` steps for each reading."""
+def simulated(problem: Problem, steps: float | None = None) -> Solver:
+    """fedjax, to the problem's goal, or else with so many `steps` for each reading."""
+    control = {"max_step": problem.interval / steps} if steps else {"tolerance": problem.goal}
     return lambda parameters: fedjax.simulate(
         problem.start,
         problem.times,
         observe=problem.observe,
-        max_step=1.0001 * problem.interval / steps,  # Rounding must not add a step.
+        **control,
         **problem.terms(parameters),
     )
 
@@ -228,7 +229,6 @@ def cells(assays: Path | None = None, n: int = 200) -> Problem:
             "source": lambda u, t: cell_coefficients(p, u, t)[1] * u * (1 - u),
             "channel_axis": 0,
             "spacing": spacing,
-            "max_diffusivity": bound,
         },
         parts=parts,
     )

@@ -36,6 +36,7 @@ def main() -> None:
         "simulation": lambda: simulation(
             options.problems, options.brain, options.assays, libraries=not options.no_libraries
         ),
+        "profiles": lambda: section("profiles", "profiles")(not options.no_libraries),
         "simulation-memory": lambda: simulation_memory(
             options.brain, options.assays, run=options.run_1mm
         ),
@@ -44,7 +45,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for the plot")
-    group = parser.add_argument_group("simulation and simulation-memory")
+    group = parser.add_argument_group("simulation, profiles and simulation-memory")
     group.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS, help="to time")
     group.add_argument("--no-libraries", action="store_true", help="skip diffrax and py-pde")
     group.add_argument("--run-1mm", action="store_true", help="also run the tumour at 1 mm")

@@ -1,9 +1,9 @@
 """What the readings of `simulate` and their gradient cost, beside other ways to get them.
 
-Each method takes the fewest steps that meet the problem's goal for the readings and give a gradient
-within 1%. The gradient is that of half the readings' sum of squares. Errors are relative, in the
-2-norm, to a plain RKL2 scan with far more steps. All methods know the same bound on the
-diffusivity, and so the same stability limit.
+fedjax is given only the problem's goal for the readings, as its tolerance. Each method with fixed
+steps takes the fewest that meet that goal and give a gradient within 1%, and knows a bound on the
+diffusivity. The gradient is that of half the readings' sum of squares. Errors are relative, in the
+2-norm, to a plain RKL2 scan with far more steps.
 """
 
 import math
@@ -126,8 +126,9 @@ def trials(name: str, problem: Problem, libraries: bool) -> Iterator[tuple[str, 
 
         return cheapest(problem, attempt, order, start, least)
 
-    ours = search(simulated, 2, start)
-    yield "fedjax", ours
+    yield "fedjax", with_gradient(problem, exact, simulated(problem), None)
+    fixed = search(simulated, 2, start)
+    yield "fedjax, with max_step", fixed
     yield "RKL2 scan", search(rkl2, 2, start)
     yield "Euler scan", search(euler, 1, stable, stable)
     if name == "cells":
@@ -150,7 +151,7 @@ def trials(name: str, problem: Problem, libraries: bool) -> Iterator[tuple[str, 
     def ours_forward(steps: int) -> Callable[[], Any]:
         return partial(jax.jit(simulated(problem, steps)), jnp.asarray(problem.parameters))
 
-    yield "Readings only: fedjax", forward_only(exact, ours_forward, ours.steps)
+    yield "Readings only: fedjax, with max_step", forward_only(exact, ours_forward, fixed.steps)
     stepper, order = (pde.RungeKuttaSolver, 4) if name == "tumour" else (pde.EulerSolver, 1)
     if name == "tumour":
         stable = math.ceil(stable / 1.39)  # The classic Runge-Kutta step may be that much longer.
@@ -174,7 +175,7 @@ def simulation(
         rows = []
         for label, trial in found.items():
             differentiated = len(trial.errors) == 2
-            ours = times["fedjax" if differentiated else "Readings only: fedjax"]
+            ours = times["fedjax" if differentiated else "Readings only: fedjax, with max_step"]
             rows.append(
                 [
                     label + " (misses the goal)" * (trial.excess(problem) > 1),

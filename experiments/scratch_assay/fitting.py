@@ -10,17 +10,19 @@ import optax
 from assays import Assays
 from flax import nnx
 from jax import Array
-from laws import MAX_DIFFUSIVITY, Law
+from laws import Law
 
 import fedjax
 
 NODES = 200
-MAX_STEP = 0.05
 LEARNING_RATE = 0.1
 
 
-def predict(law: Law, first: Array, assays: Assays, max_step: float) -> Array:
-    """The densities at the assays' times and positions, from the `first` measurement."""
+def predict(law: Law, first: Array, assays: Assays, max_step: float | None = None) -> Array:
+    """The densities at the assays' times and positions, from the `first` measurement.
+
+    `max_step` serves only to check the result with far shorter steps.
+    """
     nodes, spacing = np.linspace(assays.positions[0], assays.positions[-1], NODES, retstep=True)
     # The first and last nodes lie on the insulated ends, so their cells are half as wide.
     mass = np.r_[0.5, np.ones(NODES - 2), 0.5]
@@ -32,7 +34,6 @@ def predict(law: Law, first: Array, assays: Assays, max_step: float) -> Array:
         observe=lambda u: jnp.interp(assays.positions, nodes, u),
         mass=mass,
         spacing=spacing,
-        max_diffusivity=MAX_DIFFUSIVITY,
         max_step=max_step,
     )
 
@@ -49,7 +50,7 @@ def fitter(law: Law, assays: Assays, steps: int) -> Callable[[Array], Law]:
     optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, steps), b2=0.95)
 
     def loss(weights: Any, measured: Array) -> Array:
-        predicted = predict(nnx.merge(structure, weights), measured[0], assays, MAX_STEP)
+        predicted = predict(nnx.merge(structure, weights), measured[0], assays)
         # The logarithm keeps the gradient's size steady while the error falls.
         return jnp.log(error(predicted, measured))
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import plots
 from assays import REPLICATES, Assays, read, splits
-from fitting import MAX_STEP, error, fitter, predict
+from fitting import error, fitter, predict
 from flax import nnx
 from laws import Fisher, Law, Networks
 
-CHECK_STEP = MAX_STEP / 25
+CHECK_STEP = 0.002
 
 
 class Study(NamedTuple):
@@ -29,14 +29,14 @@ def study(start: Law, assays: Assays, steps: int) -> Study:
     known, scored = splits(assays.replicates)
     laws = [[fit(measured) for measured in assay] for assay in known]
 
-    def solved(max_step: float) -> np.ndarray:
+    def solved(max_step: float | None) -> np.ndarray:
         solve = nnx.jit(lambda law, first: predict(law, first, assays, max_step))
         # A prediction begins from the first measurement of the replicate that it predicts.
         return np.array(
             [list(map(solve, *pair)) for pair in zip(laws, scored[:, :, 0], strict=True)]
         )
 
-    predicted = solved(MAX_STEP)
+    predicted = solved(None)
     errors = [np.asarray(error(u, scored)) for u in (predicted, solved(CHECK_STEP))]
     return Study(laws, predicted, *errors)
 
@@ -59,7 +59,7 @@ def report(studies: dict[str, Study], seeded: list[int]) -> None:
         f"mean error of {networks.mean():.1f} against {fisher.mean():.1f}."
     )
     change = np.max([abs(s.checked_errors / s.errors - 1) for s in studies.values()])
-    print(f"With max_step={CHECK_STEP} for {MAX_STEP}, no error changes by more than {change:.2%}.")
+    print(f"With max_step={CHECK_STEP}, no error changes by more than {change:.2%}.")
 
 
 def main() -> None:

@@ -109,10 +109,10 @@ def test_a_new_term_is_right_on_data_near_300(term, function):
     assert_close(slope, expected_slope, 1e-3 * abs(expected_slope).max())
 
 
-def compare_with_plain_autodiff(shape, channel_axis=None):
+def compare_with_forward_mode(shape, channel_axis=None):
     others = ["reflect"] * (len(shape) - 1 - (channel_axis is not None))
 
-    def loss(u, g, p, derivative):
+    def loss(u, g, p):
         readings = fedjax.simulate(
             u,
             [1.5, 6],
@@ -121,22 +121,24 @@ def compare_with_plain_autodiff(shape, channel_axis=None):
             boundary=[fedjax.Dirichlet(lambda t: p * t), *others],
             channel_axis=channel_axis,
             max_step=1.5,
-            derivative=derivative,
         )
         return jnp.sum(random(2, *shape) * readings**2)
 
-    gradient = jax.jit(jax.grad(loss, (0, 1, 2)), static_argnums=3)
-    arguments = random(*shape), random(*shape, seed=1), 0.1
-    for ours, plain in zip(*(gradient(*arguments, x) for x in ("reversed", "plain")), strict=True):
-        assert_close(ours, plain, 1e-4 * float(abs(plain).max()))
+    arguments = random(*shape), random(*shape, seed=1), np.float64(0.1)
+    gradients = jax.jit(jax.grad(loss, (0, 1, 2)))(*arguments)
+    along = jax.jit(lambda *tangents: jax.jvp(loss, jax.device_put(arguments), tangents)[1])
+    for k, gradient in enumerate(gradients):
+        tangents = [np.zeros_like(x) for x in arguments]
+        tangents[k] = np.sign(gradient) * random(*gradient.shape, seed=2)
+        assert_close(np.sum(gradient * tangents[k]) / along(*tangents), 1, 1e-4)
 
 
 def test_the_fast_gradient_with_many_channels_last():
-    compare_with_plain_autodiff((70, 16), channel_axis=-1)
+    compare_with_forward_mode((70, 16), channel_axis=-1)
 
 
 def test_the_fast_gradient_with_xlas_default_flags():
-    program = "from simulation.test_derivatives import compare_with_plain_autodiff as compare\n"
+    program = "from simulation.test_derivatives import compare_with_forward_mode as compare\n"
     program += "compare((128, 128)); compare((37, 41, 23))"
     run_python("-c", program, cwd=ROOT / "tests", XLA_FLAGS="")
 
@@ -167,13 +169,21 @@ def test_a_term_may_be_singular_at_zero_and_hold_plain_numbers(masks, x64):
         return lambda u, t: heat / capacity * jnp.exp(-600 / jnp.where(valid, u, 1)) + 157 - u / 2
 
     def total(heat, source):
-        return fedjax.simulate(u, [1], source=source(heat), max_step=0.05, **options).mean()
+        return fedjax.simulate(u, [1], source=source(heat), max_step=0.01, **options).mean()
 
     ours, expected = (jax.value_and_grad(total)(np.float32(9), x) for x in (term, function))
     assert ours[0].dtype == np.float32
     assert_close(ours, expected, 1e-4)
 
 
-def test_a_term_with_a_rate_asks_for_its_bound():
-    with pytest.raises(ValueError, match=r"Cooling\(\.\.\., max_rate="):
-        fedjax.simulate(np.ones(5), [1], source=Cooling(0.5), max_step=0.1)
+def test_a_term_with_a_rate_needs_a_bound_only_in_diffuse():
+    @pytree
+    class Decay(Term):
+        reads_state = reads_time = False
+
+        def forcing(self, moment):
+            return Forcing(rate=0.5, target=0)
+
+    assert_close(fedjax.simulate(np.ones(5), [2], source=Decay()), np.full((1, 5), 1 / np.e), 1e-3)
+    with pytest.raises(ValueError, match=r"Decay\(\.\.\., max_rate="):
+        fedjax.diffuse(np.ones(5), 2, source=Decay())

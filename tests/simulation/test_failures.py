@@ -1,5 +1,7 @@
 """What cannot be computed is refused with its remedy, and never comes out plausible and wrong."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,50 +23,58 @@ def run(u=U, times=(2,), **options):
 
 
 FAILURES = {
-    "decay": ({"source": lambda u, t: -4.2 * u}, "max_step"),
-    "logistic": ({"source": lambda u, t: 5 * u * (1 - u)}, "max_step"),
-    "exchange": ({"source": lambda u, t: 2 * (u[:, ::-1] - u)}, "max_step"),
-    "beside a large unit": (
-        {"u": random(5, 3), "source": lambda u, t: u[:, (0, 0, 2)] * np.array([[0, 1e6, -4.2]])},
-        "max_step",
-    ),
-    "late": ({"source": lambda u, t: -jnp.where(t > 1.6, 4, 0) * u}, "max_step"),
-    "too large": ({"diffusivity": lambda u, t: 0.5 + t / 3}, "max_diffusivity"),
-    "negative": ({"diffusivity": lambda u, t: u - 0.5}, "max_diffusivity"),
-    "small and negative": ({"diffusivity": lambda u, t: -1e-6 * u}, "max_diffusivity"),
-    "negative with u": ({"u": -U, "diffusivity": lambda u, t: u}, "max_diffusivity"),
+    "blow-up": ({"source": lambda u, t: 5 * u**2}, "blows up"),
+    "blow-up, implicit": ({"source": lambda u, t: 5 * u**2, "max_step": None}, "blows up"),
+    "too stiff": ({"diffusivity": 1e16, "method": "rkl2"}, "too many steps"),
+    "negative": ({"diffusivity": lambda u, t: u - 0.5}, "not negative"),
+    "small and negative": ({"diffusivity": lambda u, t: -1e-6 * u}, "not negative"),
+    "negative with u": ({"u": -U, "diffusivity": lambda u, t: u}, "not negative"),
     "transfer": ({"boundary": Robin(lambda t: 1 - t, 0)}, "transfer"),
 }
 
 
-@pytest.mark.parametrize("name", [name if name == "decay" else slow(name) for name in FAILURES])
+@pytest.mark.parametrize("name", [name if name == "blow-up" else slow(name) for name in FAILURES])
 def test_a_failure_raises_or_spoils_every_reading(name):
-    options, remedy = FAILURES[name]
-    with pytest.raises(ValueError, match=remedy):
+    options, cause = FAILURES[name]
+    with pytest.raises(ValueError, match=cause):
         run(times=[0.5, 2], **options)
-    error, readings = jax.jit(checkify.checkify(lambda: run(times=[0.5, 2], **options)))()
+    solution = run(times=[0.5, 2], full_output=True, **options)
+    assert np.isnan(solution.value).all()
+    assert not solution.converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["rkl2", "implicit"])
+def test_checkify_names_the_cause(method):
+    checked = jax.jit(checkify.checkify(lambda k: run(source=lambda u, t: k * u**2, method=method)))
+    error, readings = checked(5.0)
     assert np.isnan(readings).all()
-    assert remedy in error.get()
+    assert "blows up" in error.get()
+    assert checked(0.1)[0].get() is None
 
 
 @pytest.mark.slow
 def test_a_failure_spoils_only_its_own_sample_and_its_gradient_too():
     def loss(k):
-        return run(source=lambda u, t: -k * u).sum()
+        return run(source=lambda u, t: k * u**2).sum()
 
-    for x in jax.vmap(jax.value_and_grad(loss))(jnp.array([0.5, 4.2])):
+    for x in jax.jit(jax.vmap(jax.value_and_grad(loss)))(jnp.array([0.1, 5])):
         assert np.isnan(x).tolist() == [False, True]
-    with pytest.raises(ValueError, match="max_step"):
-        jax.grad(loss)(4.2)
+    with pytest.raises(ValueError, match="blows up"):
+        jax.grad(loss)(5.0)
 
 
 @pytest.mark.slow
-def test_the_search_finds_a_step_for_a_stiff_reaction():
-    def source(u, t):
-        return 60 * (u[:, ::-1] - u) + 5 * u * (1 - u)
+@pytest.mark.parametrize("max_step", [None, 0.5])
+def test_a_reaction_may_be_far_faster_than_max_step(max_step):
+    def source(rates, u, t):
+        late = rates[3] * (t > 1.6) * u
+        return rates[0] * u * (1 - u) + rates[1] * (u[:, ::-1] - u) - rates[2] * u - late
 
-    expected = twin.exact(twin.equation(U, source=source), U, [0.5])
-    assert_close(run(times=[0.5], source=source, max_step=None), expected, 1e-3)
+    solve = jax.jit(lambda rates: run(source=partial(source, rates), max_step=max_step))
+    for rates in *np.diag([5, 2, 4.2, 4]), np.array([5.0, 60, 0, 0]):
+        expected = twin.exact(twin.equation(U, source=partial(source, rates)), U, [2])
+        assert_close(solve(rates), expected, (0.05 if max_step else 3e-3) * U.std())
 
 
 @pytest.mark.slow
@@ -145,7 +155,10 @@ IMAGE = {"u": random(5, 6), "channel_axis": None}
         ({**GRAPH, "boundary": Dirichlet(0)}, "fixed="),
         ({**GRAPH, "spacing": 2}, "describes a grid"),
         ({**GRAPH, "diffusivity": lambda u, t: u}, "Nonlinear"),
-        ({**GRAPH, "operator": lambda v: -v}, "tau_max"),
+        ({**GRAPH, "method": "implicit"}, "needs a grid"),
+        ({**IMAGE, "method": "implicit"}, "one spatial axis"),
+        ({"method": "euler"}, "method must be"),
+        ({"jumps": [np.nan]}, "jumps"),
         ({**IMAGE, "diffusivity": fedjax.Tensor(OBLIQUE), "boundary": Neumann(1)}, "the axes"),
         ({**IMAGE, "diffusivity": fedjax.EdgeEnhancing(1), "boundary": Neumann(1)}, "the axes"),
         ({**IMAGE, "diffusivity": fedjax.LinkWeights([1] * 4), "boundary": Neumann(1)}, "the axes"),
@@ -154,15 +167,3 @@ IMAGE = {"u": random(5, 6), "channel_axis": None}
 def test_bad_input_is_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(**options)
-
-
-@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
-@pytest.mark.parametrize("options", [{"max_step": None}, {"tolerance": 1e-3}], ids=str)
-def test_a_traced_call_asks_for_max_step(transform, options):
-    with pytest.raises(ValueError, match="needs max_step"):
-        transform(lambda u: run(u, **options))(U[None])
-
-
-def test_traced_times_ask_for_max_time():
-    with pytest.raises((TypeError, ValueError), match="max_time"):
-        jax.jit(lambda times: run(times=times))(np.ones(1))

@@ -1,7 +1,4 @@
-"""When readings are taken, and how the step is found."""
-
-import logging
-import re
+"""When readings are taken, and how the steps are chosen."""
 
 import jax
 import jax.numpy as jnp
@@ -42,28 +39,37 @@ def test_times_may_repeat_or_be_zero():
 
 def test_the_gradient_in_traced_times_is_the_rate_of_change():
     def run(times):
-        return rod(times, max_time=3, max_step=0.01)[:, 0, 0]
+        return rod(times, max_step=0.01)[:, 0, 0]
 
     times, chosen = np.array([0, 0.7, 0.7, 2.05]), [0, 1, 1, 2]
     states = twin.exact(rate(), U, [0, 0.7, 2.05])[chosen]
     assert_close(jax.jit(run)(times), states[:, 0, 0], 1e-4)
     expected = np.diag([rate()(u, t)[0, 0] for u, t in zip(states, times, strict=True)])
     assert_close(jax.jit(jax.jacrev(run))(times), expected, 1e-3)
-    for bad in [0, 2, 1, 3], [0, 1, 2, 4], [-1, 0, 1, 2], [0, np.nan, 1, 2]:
+    for bad in [0, 2, 1, 3], [0, 1, 2, np.inf], [-1, 0, 1, 2], [0, np.nan, 1, 2]:
         assert np.isnan(jax.jit(run)(np.array(bad, float))).all()
 
 
-@pytest.mark.parametrize("tolerance", [None, 1e-4])
-def test_the_logged_step_meets_the_tolerance(tolerance, caplog):
-    with caplog.at_level(logging.INFO, "fedjax"):
-        found = rod([1, 9], tolerance=tolerance)
-    expected, goal = twin.exact(rate(), U, [1, 9]), tolerance or 1e-3
-    assert goal / 30 < np.sqrt(np.mean((found - expected) ** 2)) / expected.std() < 1.2 * goal
-    step = float(re.search(r"max_step=([^,]+),", caplog.text)[1])
-    assert_close(rod([1, 9], max_step=step), found, 0)
+@pytest.mark.parametrize("method", ["rkl2", "implicit"])
+def test_the_estimated_error_is_near_the_true_one(method):
+    expected = twin.exact(rate(), U, [1, 9])
+    for tolerance in 1e-3, 1e-4:
+        solution = rod([1, 9], tolerance=tolerance, method=method, full_output=True)
+        error = np.sqrt(np.mean((solution.value - expected) ** 2)) / np.append(expected, U).std()
+        assert solution.converged
+        assert tolerance / 30 < error < 1.2 * tolerance
+        assert abs(solution.residual - error) < tolerance / 2
 
 
-def test_a_step_is_found_under_grad_alone():
+def test_max_step_sets_the_steps_alone_and_limits_them_beside_a_tolerance():
+    def steps(**options):
+        return rod([100], p=0.0, full_output=True, **options).cycles
+
+    assert 200 < steps(max_step=0.5) < 210
+    assert steps(tolerance=1e-2) < 100 < 200 < steps(tolerance=1e-2, max_step=0.5)
+
+
+def test_the_steps_are_chosen_under_grad_alone():
     one, zero = (twin.exact(rate(p), U, [3]).sum() for p in (1, 0))
     assert_close(jax.grad(lambda p: rod([3], p).sum())(1.0) / (one - zero), 1, 3e-3)
     assert_close(jax.jacfwd(lambda p: rod([3], p).sum())(1.0) / (one - zero), 1, 3e-3)

@@ -59,9 +59,9 @@ def simulate(
 ) -> PyTree[Array] | Solution:
     """Solve u' = div(g ∇u) / mass + source(u, t) from t = 0, and read u at each of `times`.
 
-    The call chooses its steps as it runs, also under `jit`, `vmap` and `grad`, and needs no bound on
-    any value. The result is second order in `spacing`. Gradients reach every array, and all that the
-    functions close over, such as the weights of a Flax module. Arrays other than `u` have its
+    The call chooses its steps as it runs, also under `jit`, `vmap` and `grad`, and needs no bound
+    on any value. The result is second order in `spacing`. Gradients reach every array, and all that
+    the functions close over, such as the weights of a Flax module. Arrays other than `u` have its
     shape, or its shape without the channels.
 
     Args:

@@ -7,7 +7,7 @@ entries, and add those to the total in place.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -18,8 +18,10 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from fedjax._backend.jax_internals import interpret
+from fedjax._core.arrays import is_static_shape
 
 T = TypeVar("T")
+_LONG_SERIES = 256
 
 
 class _Sparse(NamedTuple):
@@ -67,23 +69,20 @@ def _rule(
     """The results of the operations that make or add sparse arrays, and of sums."""
     name, parameters, first = operation.primitive.name, operation.params, next(iter(operands), None)
     if name == "reduce_sum":
-        return [own_sum(jnp.asarray(_dense(first)), parameters["axes"])]
+        return [own_sum(jnp.asarray(_dense(operands[0])), parameters["axes"])]
     if name == "broadcast_in_dim" and _is_literal_zero(first):
         return [_Sparse(operation.outvars[0].aval)]
+    if name == "pad" and _is_literal_zero(operands[1]) and _pads_one_entry(operation):
+        start = [low for low, _, _ in parameters["padding_config"]]
+        entry = functools.partial(_add_slice, start), _dense(operands[0])
+        return [_Sparse(operation.outvars[0].aval, (entry,))]
     if not isinstance(first, _Sparse):
         return None
     if name == "add_any" and isinstance(operands[1], _Sparse):
         return [first._replace(entries=first.entries + operands[1].entries)]
     if name == "dynamic_update_slice" and not first.entries:
         values, *start = map(_dense, operands[1:])
-
-        def add_slice(array: Array, values: Array) -> Array:
-            old = lax.dynamic_slice(array, start, values.shape, allow_negative_indices=False)
-            return lax.dynamic_update_slice(
-                array, old + values, start, allow_negative_indices=False
-            )
-
-        return [first._replace(entries=((add_slice, values),))]
+        return [first._replace(entries=((functools.partial(_add_slice, start), values),))]
     if name == "scatter-add":
         indices, values = map(_dense, operands[1:])
 
@@ -95,7 +94,20 @@ def _rule(
     return None
 
 
-def _is_literal_zero(value: object) -> bool:
+def _pads_one_entry(operation: JaxprEqn) -> bool:
+    """Whether this is the VJP of `series[i]` for a constant i, as at the ends of `jnp.interp`."""
+    before, after = (getattr(x[0].aval, "shape", ()) for x in (operation.invars, operation.outvars))
+    if not after or not is_static_shape(after):
+        return False
+    return before == (1, *after[1:]) and after[0] >= _LONG_SERIES
+
+
+def _add_slice(start: Sequence[Array | int], array: Array, values: Array) -> Array:
+    old = lax.dynamic_slice(array, start, values.shape, allow_negative_indices=False)
+    return lax.dynamic_update_slice(array, old + values, start, allow_negative_indices=False)
+
+
+def _is_literal_zero(value: Any) -> bool:
     return not isinstance(value, _Sparse | jax.Array) and np.ndim(value) == 0 and value == 0
 
 

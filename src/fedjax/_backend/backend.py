@@ -100,8 +100,8 @@ class _OneAxis(Backend):
 class _Transposable(Backend):
     """The portable backend, with loops of traced length that JAX can differentiate in reverse.
 
-    Such a loop is a nest of scans that could take `limit` iterations, and skip those beyond `count`.
-    Each level has checkpoints. That is slow, and serves only where our own gradient cannot.
+    Such a loop is a nest of scans that could take `limit` iterations, and skip those beyond
+    `count`. Each level has checkpoints. That is slow, and serves only where our gradient cannot.
     """
 
     def for_one_axis(self) -> Backend:

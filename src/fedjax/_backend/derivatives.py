@@ -47,28 +47,26 @@ def call_with_residuals(
     forward: Callable[[Backend, Array, Params], tuple[Out, Residuals]],
     recompute: Callable[[Backend, Array, Params, Residuals], Out],
     residuals_like: Callable[[Array, Params], Residuals],
-    result_like: Callable[[Array, Params], Out],
 ) -> Out:
     """`function(backend, state, params)`, with a gradient that stores only the chosen residuals.
 
-    As in `call_with_backend`, the backend is chosen late.
+    The result has the type of `state`. As in `call_with_backend`, the backend is chosen late.
 
     Args:
         forward: The forward pass of a gradient: the result of `function`, and the residuals.
         recompute: `function` once more, given those residuals. Its VJP is the backward pass.
         residuals_like: From `state` and `params` to arrays with the residuals' shapes and types.
-        result_like: The same for the result. Its first array, like `state`, chooses the backend.
     """
 
     @jax.custom_jvp
     def call(state: Array, params: Params) -> Out:
-        return call_with_backend(function, result_like(state, params), state, params)
+        return call_with_backend(function, state, state, params)
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
     @with_present_settings
     def call_jvp(primals: tuple[Array, Params], tangents: tuple[Array, Params]) -> tuple[Out, Out]:
         state, _ = primals
-        like = result_like(*primals), residuals_like(*primals)
+        like = state, residuals_like(*primals)
         result, residuals = call_with_backend(forward, like, *primals)
 
         # We differentiate in the state, and in those leaves of `params` that have a tangent.

@@ -56,7 +56,7 @@ class FusionControl:
         return add_pulled_back(pullback, cotangent, scale, totals, self.total)
 
     def total(self, array: Array, axes: tuple[int, ...]) -> Array:
-        """The sum over `axes`, of the kind that a VJP takes for each number that all pixels share."""
+        """The sum over `axes`, such as a VJP takes for each number that all pixels share."""
         return lax.reduce_sum(self.before_sum(array), axes)
 
     def broadcast(self, parameter: Array, like: Array) -> Array:

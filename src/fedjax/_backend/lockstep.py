@@ -1,9 +1,9 @@
 """Loops whose length depends on the data, and is the same for all samples of a batch.
 
-Under `vmap`, JAX lets each sample leave a `while_loop` at its own time. To do so it copies the whole
-carry in every iteration, and it turns each `cond` into code that takes both branches. Our loops
-instead run until the last sample has finished, while the others take steps that change nothing.
-Inside `shard_map` the devices keep in step too, for a loop's body may wait for all of them.
+Under `vmap`, JAX lets each sample leave a `while_loop` at its own time. To do so it copies the
+whole carry in every iteration, and it turns each `cond` into code that takes both branches. Our
+loops instead run until the last sample has finished, while the others take steps that change
+nothing. Inside `shard_map` the devices keep in step too, for a loop's body may wait for them all.
 """
 
 from collections.abc import Callable
@@ -58,9 +58,8 @@ def while_any(
     groups: dict[np.dtype, list[int]] = {}
     for place, leaf in enumerate(leaves):
         if leaf.ndim == 0:
-            groups.setdefault(np.dtype(np.int32) if leaf.dtype == bool else leaf.dtype, []).append(
-                place
-            )
+            kind = np.dtype(np.int32) if leaf.dtype == bool else leaf.dtype
+            groups.setdefault(kind, []).append(place)
 
     def joined(state: State) -> tuple[list[Array | None], list[Array]]:
         own = jax.tree.leaves(state)

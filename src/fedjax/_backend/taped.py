@@ -1,7 +1,7 @@
 """Derivatives of any order for a loop whose length is known only when it has run.
 
-JAX can differentiate a `while_loop` in forward mode, but cannot transpose it. So the caller gives us
-the function y = F(x) and its backward pass Fᵀ(x, ȳ) = F'(x)ᵀ ȳ, both as such loops. As in
+JAX can differentiate a `while_loop` in forward mode, but cannot transpose it. So the caller gives
+us the function y = F(x) and its backward pass Fᵀ(x, ȳ) = F'(x)ᵀ ȳ, both as such loops. As in
 `derivatives.py`, the tangent F'(x) dx is one linear call, whose transpose is the backward pass.
 
 A second derivative differentiates those two calls, so each needs a backward pass in turn. Write
@@ -75,10 +75,12 @@ def call_with_tape(
 
     def pull_back(backend: Backend, uses_states: bool, x: PyTree, mask: Mask, y_bar: Out) -> PyTree:
         leaves, combine = partition(x, mask)
-        _, pullback = jax.vjp(
-            lambda leaves: replay_for_gradient(backend, *combine(leaves), uses_states), leaves
-        )
-        return pullback(y_bar)[0]
+
+        def replayed(leaves: list[Array]) -> Out:
+            state, params, tape = combine(leaves)
+            return replay_for_gradient(backend, state, params, tape, uses_states)
+
+        return jax.vjp(replayed, leaves)[1](y_bar)[0]
 
     replayed = _Reversible(
         lambda x: replay(PORTABLE, *x), functools.partial(pull_back, PORTABLE, False)

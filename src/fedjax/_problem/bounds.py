@@ -107,7 +107,7 @@ class Mass:
 
 
 def require_within_given_bound(name: str, value: AnyArray, bound: float | None) -> None:
-    """Refuse a concrete `value` that is negative, or beyond max_`name` if the user has given that."""
+    """Refuse a concrete `value` that is negative, or beyond the user's max_`name`, if any."""
     limit = np.inf if bound is None else checks.number(f"max_{name}", bound)
     if checks.is_concrete(value):
         checks.require_range(name, rounding.at_most(value, limit), limit)

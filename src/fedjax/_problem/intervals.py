@@ -38,9 +38,8 @@ class Timeline(NamedTuple):
         is_valid &= ~xp.isnan(jumps).any()
         times = xp.where(is_valid, times, 0)
         ends, is_reading = times, np.ones(len(times), bool)
-        if len(
-            jumps
-        ):  # At the same time, a jump comes first. So the last interval ends at a reading.
+        if len(jumps):
+            # At the same time, a jump comes first. So the last interval ends at a reading.
             within = xp.where(jumps > 0, xp.where(jumps < times[-1], jumps, times[-1]), 0)
             ends = xp.concatenate([within, times])
             order = xp.argsort(ends, stable=True)
@@ -52,9 +51,7 @@ class Timeline(NamedTuple):
             unit = 2.0 ** np.floor(np.log2(times[-1] or 1))
             _require_representable(times[-1], dtype)
         ends = xp.concatenate([xp.zeros(1, ends.dtype), ends / unit])
-        slot = (xp.cumsum(is_reading, dtype=np.int32) - is_reading.astype(np.int32)).astype(
-            np.int32
-        )
+        slot = xp.cumsum(is_reading, dtype=np.int32) - is_reading.astype(np.int32)
         intervals = Interval(ends[:-1].astype(dtype), xp.diff(ends).astype(dtype), slot, is_reading)
         return cls(intervals, xp.asarray(unit, dtype), is_valid)
 

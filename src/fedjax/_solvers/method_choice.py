@@ -61,8 +61,8 @@ class Forecast(NamedTuple):
         if end is not None and max_step is not None:
             if end / max_step > MAX_STEPS:
                 raise ValueError(
-                    f"Reaching t={end:g} in steps of {max_step:g} takes {end / max_step:.3g} steps, "
-                    f"and the limit is {MAX_STEPS:,}. Use a longer max_step, or leave it out."
+                    f"Reaching t={end:g} in steps of {max_step:g} takes {end / max_step:.3g} "
+                    f"steps, and the limit is {MAX_STEPS:,}. Use a longer max_step, or none."
                 )
             if checks.is_concrete(times):
                 parts = np.ceil(np.diff(times, prepend=0) / max_step * (1 - 1e-5))
@@ -157,7 +157,7 @@ def room_for(problem: GridProblem, forecast: Forecast) -> Room:
         states = steps + 10
     stages = min(forecast.stages or 0, MAX_STAGES) if forecast.is_fixed else 0
     return Room(
-        steps=4 * steps + _SPARE_STEPS[not is_foreseen],
+        steps=4 * steps + min(28 * steps, 1 << 19) + _SPARE_STEPS[not is_foreseen],
         states=max(states, cheap, 12 if is_foreseen else 20),
         stages=max(stages, cheap, 24),
     )

@@ -54,7 +54,7 @@ _REASONS = {
         "The solution blows up: it grows without limit. Check the signs of the source and of any "
         "operator, or end the simulation earlier."
     ),
-    Failure.BAD_TIMES: "times must be finite, not negative, and never decrease. No jump may be NaN.",
+    Failure.BAD_TIMES: "times must be finite, not negative, and in order. No jump may be NaN.",
 }
 # Fewer steps than this round so little that their sums need no compensation.
 _FEW_STEPS = 200
@@ -145,7 +145,7 @@ def _run(*arguments: PyTree, settings: _Settings) -> tuple[PyTree[Array], Report
         failure = jnp.where(
             report.failure > 0, report.failure, Failure.NOT_FINITE.where(has_dipped)
         )
-        failure = jnp.maximum(failure, Failure.BAD_TIMES.where(~timeline.is_valid))
+        failure = jnp.maximum(failure, Failure.BAD_TIMES.where(~jnp.asarray(timeline.is_valid)))
         # A sensor far from the trouble could still look plausible, so spoil every reading.
         one = nan_if_failed(failure, _reasons(problem), state.dtype)
         value = observer.result([one * x for x in result.readings])

@@ -56,9 +56,9 @@ class Term:
     """What acts on u beside diffusion. A subclass is a `@pytree` that writes `forcing`.
 
     Its fields are numbers, or arrays with a value for each pixel, and gradients reach them. If its
-    `Forcing` has a rate, `diffuse` needs `max_rate`. All else that a term can declare only makes it faster
-    or more widely usable, for the defaults are on the safe side: it is taken to read the state and
-    the time, and to conserve nothing. An offset in the data, as in kelvin, needs no care.
+    `Forcing` has a rate, `diffuse` needs `max_rate`. All else that a term can declare only makes it
+    faster or more widely usable, for the defaults are on the safe side: it is taken to read the
+    state and the time, and to conserve nothing. An offset in the data, as in kelvin, needs no care.
     docs/architecture.md has a whole example.
 
     Attributes:

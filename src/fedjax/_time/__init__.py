@@ -7,4 +7,7 @@ Three records describe time:
 - `Scheme` (scheme.py): one cycle's coefficients, and the step that uses them.
 
 `integrate.py` runs a plan, and `reversal.py` differentiates a cycle in constant memory.
+
+`simulate` has no plan. Its loop in `controlled/` chooses the steps as it runs, and takes them with
+one of the methods in `steppers/`.
 """

@@ -82,7 +82,6 @@ def _integrate(u: Array, run: Run) -> Array:
         forward=_forward_with_residuals,
         recompute=_recompute,
         residuals_like=_residuals_like,
-        result_like=lambda u, _: u,
     )
 
 

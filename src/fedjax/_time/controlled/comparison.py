@@ -47,7 +47,11 @@ def difference(
     arrays = zip(
         coarse.readings, fine.readings, start.readings, noises, task.resolutions, strict=True
     )
-    found = [_between(*row) for row in arrays if row[-1] is not None and row[0].size != 0]
+    found = [
+        _between(coarser, finer, first, noise, resolution)
+        for coarser, finer, first, noise, resolution in arrays
+        if resolution is not None and finer.size != 0
+    ]
     if not task.reads_whole_state:
         last = _between(packed.leave(coarse.end), end, start.end, shaken - end, eps).relative
         last = jnp.where(has_died_away, 0, last)

@@ -22,8 +22,8 @@ from fedjax._time.controlled.depletion import Depletion
 from fedjax._time.controlled.task import Interval, Packed, Task
 from fedjax._time.steppers.stepper import Attempt, Step
 
-# With `max_step` alone, an error is gross beyond this share of the step's change, plus this share of
-# the state's size.
+# With `max_step` alone, an error is gross beyond this share of the step's change, plus this share
+# of the state's size.
 _GROSS_SHARE, _GROSS_GOAL = 0.05, 1e-4
 # A state that decays is followed to this share of its largest size, and no further.
 FAINTEST = 0.03
@@ -142,7 +142,9 @@ class Control:
         expected = jnp.minimum(goal * 0.3 * growth / jnp.maximum(share, eps**2), growth)
         allowed = goal * scale + expected
         if self.goal is None:
-            allowed += _GROSS_SHARE / self.fineness**2 * change
+            # The errors of the first steps have most of the interval in which to die away.
+            earliness = step.length / jnp.maximum(share * (step.start + step.length), eps**4)
+            allowed += _GROSS_SHARE * jnp.clip(earliness, 1, 10) / self.fineness**2 * change
         rounding = eps * (size + self.level)
         allowed += rounding * jnp.maximum(2 * attempt.noise / self.fineness**2, 2)
         # If even that is too little, as when a forcing sets in with a jump, a tiny step will do.
@@ -154,7 +156,7 @@ class Control:
         return Verdict(excess, self.shared(relative.max()), jnp.maximum(largest, size))
 
     def next_wish(self, wish: Array, length: Array, excess: Array) -> Array:
-        """The length to try after a step of this `length`, which may have fallen short of `wish`."""
+        """The length to try after a step of this `length`, which may be less than `wish`."""
         if self.goal is None:
             shorter = length / jnp.where(excess < 16, 2, 8).astype(length.dtype)
             longer = jnp.where(excess < 0.2, jnp.maximum(2 * length, wish), wish)

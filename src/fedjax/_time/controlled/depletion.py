@@ -46,7 +46,7 @@ class Depletion(NamedTuple):
     def missed(
         self, before: Array, after: Array, step: Step, largest: Array, crosses: Array
     ) -> Array:
-        """For each channel, the most that the step may have left out. It is 0 unless it `crosses`."""
+        """For each channel, the most that the step may have left out: 0, unless it `crosses`."""
 
         def measure() -> Array:
             has_crossed = self.crossings(before, after, largest)

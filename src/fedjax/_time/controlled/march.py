@@ -1,7 +1,7 @@
 """One run of a simulation: an outer loop over the intervals, and an inner one over their steps.
 
 Each turn of the inner loop attempts a step, and keeps it or not. A sample of a batch that has
-reached the interval's end, or has failed, attempts steps of length 0 until the others are there too.
+reached the interval's end, or has failed, attempts steps of length 0 until the others arrive.
 """
 
 import dataclasses
@@ -139,11 +139,8 @@ def march(
     def cross(carry: PyTree, interval: Interval) -> tuple[PyTree, Array]:
         progress, first, readings = carry
         progress, number = marcher.cross(progress, first, interval)
-        return (
-            progress,
-            number,
-            packed.with_reading(readings, progress.u, interval),
-        ), number - first
+        readings = packed.with_reading(readings, progress.u, interval)
+        return (progress, number, readings), number - first
 
     none = jnp.int32(0)
     progress = _Progress(
@@ -213,7 +210,8 @@ class _Marcher:
         The flag says whether the step was kept, or the run has just failed.
         """
         control, stepper = self.control, self.packed.stepper
-        now, length = interval.start + clock.passed * interval.length, jnp.asarray(interval.length)
+        length = jnp.asarray(interval.length)
+        now = clock.passed * length + interval.start
         _, limit = stepper.limits(before.start, control.usual)
         longest = control.longest(interval, now, self.first_step, limit)
         share = jnp.where(is_active, control.share_for(before.wish, longest, clock.left, length), 0)
@@ -234,8 +232,9 @@ class _Marcher:
         if before.tape is not None:  # It stops in time to leave room for the rest of a batch.
             is_full = is_active & self.records & (before.report.steps >= 3 * before.tape.room // 4)
             failure = jnp.maximum(failure, Failure.OUT_OF_ROOM.where(is_full))
-        # The errors of the short first steps die away, and so count for less.
-        weight = jnp.minimum((now + step.length) * control.fineness / control.usual, 1)
+        # The errors of a rough start die away before the first reading, and so count for less.
+        settling = jnp.minimum(8 * control.usual, length + interval.start)
+        weight = jnp.where(now < settling, (now + step.length) / settling, 1)
         report = Report(
             error=before.report.error + weight * verdict.relative_error,
             failure=before.report.failure,

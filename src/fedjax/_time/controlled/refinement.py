@@ -33,7 +33,7 @@ from fedjax._time.controlled.task import Packed, Report, Result, Task
 # What `max_step` alone promises.
 _GROSS_ERROR = 0.05
 # A run is good enough if its estimated error is within this share of the tolerance.
-_MARGIN = 0.6
+_MARGIN = 0.9
 # For the sake of a gradient the goal may be lower, but only down to this, which float32 can reach.
 _LEAST_GOAL = 3e-5
 # So many runs in a row may fail, or leave the error as it was.
@@ -91,7 +91,11 @@ def refine(
         error = gap.relative / ((q - 1) * jnp.minimum(q + 1, 3))
         error, goal = jnp.where(is_comparable, error, jnp.inf), _goal(task, gap, number)
         is_good, is_last_good = error <= goal, only_checks & (error + gap.relative <= goal)
-        factor = jnp.sqrt(1.5 * gap.relative / (q * q - 1) / _goal(task, gap, number + 1))
+        # The next run aims a little below its goal. Few steps are not yet in proportion to q.
+        q = jnp.clip(
+            run.report.steps.astype(q.dtype) / last.report.steps.astype(q.dtype), q**0.8, q
+        )
+        factor = jnp.sqrt(1.4 * gap.relative / (q * q - 1) / _goal(task, gap, number + 1))
         factor = jnp.where(is_comparable, jnp.clip(factor, 1.4, 4), 2)
 
         has_stalled = is_comparable & (number > 1) & (error > last.report.error / 1.2)

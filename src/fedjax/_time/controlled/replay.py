@@ -85,8 +85,9 @@ def replay_for_gradient(
     def forward(*arguments: object) -> tuple[Result, _Residuals]:
         # With `symbolic_zeros`, each leaf arrives wrapped, and says whether it is differentiated.
         perturbed = tuple(leaf.perturbed for leaf in jax.tree.leaves(arguments[0]))
-        inputs, u, tape = jax.tree.map(lambda leaf: leaf.value, arguments)
-        return blank(u), _Residuals(*inputs, tape, None if uses_states else u, perturbed, task.room)
+        (packed, intervals), u, tape = jax.tree.map(lambda leaf: leaf.value, arguments)
+        first = None if uses_states else u
+        return blank(u), _Residuals(packed, intervals, tape, first, perturbed, task.room)
 
     def backward(residuals: _Residuals, result_bar: Result) -> tuple[object, Array, None]:
         bars = _run_backwards(residuals, result_bar)

@@ -26,6 +26,7 @@ from jaxtyping import Array
 
 from fedjax._backend.lockstep import any_in_batch, largest_in_batch
 from fedjax._core.arrays import stack_scalars
+from fedjax._core.types import Index
 from fedjax._time.controlled.task import Task
 
 # With the fewest places that a stack has, so many passes serve far more steps than a run may take.
@@ -97,7 +98,7 @@ class Timetable(NamedTuple):
         ends, own_ends = (jnp.cumsum(x, dtype=x.dtype) for x in (counts, tape.counts))
         return cls(tape, counts, ends, own_ends)
 
-    def row(self, interval: Array, position: Array) -> Row:
+    def row(self, interval: Index, position: Index) -> Row:
         """The step at this position within the interval of that number."""
         own_count = self.tape.counts[interval]
         number = self.own_ends[interval] - own_count + position

@@ -1,12 +1,12 @@
 """Solves (I − J) x = b, where J couples each cell of a line with its two neighbours.
 
-Arrays have the shape (cells, channels), and the entries of J are blocks of channels × channels. With
-the links l and r to the left and the right, and the *excess* e, row i of the matrix reads
+Arrays have the shape (cells, channels), and the entries of J are blocks of channels × channels.
+With the links l and r to the left and the right, and the *excess* e, row i of the matrix reads
 
     e[i] x[i] + l[i] (x[i] − x[i−1]) + r[i] (x[i] − x[i+1]) = b[i].
 
-In a stiff diffusion l and r may be 10⁹, while e is 1. The diagonal e + l + r would round e away, and
-the matrix would be singular. So Gauss's elimination here carries the excess instead:
+In a stiff diffusion l and r may be 10⁹, while e is 1. The diagonal e + l + r would round e away,
+and the matrix would be singular. So Gauss's elimination here carries the excess instead:
 
     e'[i] = e[i] + l[i] p[i−1]⁻¹ e'[i−1],        with the pivots p[i] = e'[i] + r[i].
 
@@ -55,7 +55,7 @@ class Factors(NamedTuple):
 def factorise(jacobian: Callable[[Array], Array], like: Float[Array, "cells c"]) -> Factors:
     """The factors of I − J, given the product v ↦ J v.
 
-    If J also couples distant cells, those entries end up among the links, and the row sums are kept.
+    If J also couples distant cells, those entries end up among the links. The row sums are kept.
     """
     left, excess, right = _read_blocks(jacobian, like)
 
@@ -80,9 +80,8 @@ def _read_blocks(jacobian: Callable[[Array], Array], like: Array) -> tuple[Array
     cell, colour = jnp.arange(cells)[None, :], jnp.arange(4)[:, None]
     patterns = ((cell % 3 == colour) | (colour == 3)).astype(dtype)
     identity = jnp.eye(channels, dtype=dtype)
-    probes = patterns[:, None, :, None] * identity[None, :, None, :] + jnp.zeros_like(
-        like, shape=()
-    )
+    probes = patterns[:, None, :, None] * identity[None, :, None, :]
+    probes += jnp.zeros_like(like, shape=())  # In `shard_map`, they must vary as the state does.
     products = jax.vmap(jax.vmap(jacobian, out_axes=2))(probes)  # (colour, cell, row, column)
     # An infinite slope, such as that of √u at 0, tells nothing about any finite change.
     products = jnp.where(jnp.isfinite(products), products, 0)

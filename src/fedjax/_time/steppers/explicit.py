@@ -61,7 +61,7 @@ class Explicit(Stepper[Start]):
 
     @property
     def first_goal(self) -> float:
-        return 2e-3 if self.equation.has_reaction else 2e-2  # Diffusion alone forgets its errors.
+        return 2e-3 if self.equation.has_reaction else 0.015  # Diffusion alone forgets its errors.
 
     def starter(self, like: Array) -> Callable[[Array, Array], Start]:
         fastest_rates = self.equation.rate_estimator(like)
@@ -172,7 +172,7 @@ class _Cycle:
 
     @property
     def w(self) -> Array:
-        return 1 / longest_stable(self.stages.astype(self.step.length.dtype))
+        return jnp.reciprocal(longest_stable(self.stages.astype(self.step.length.dtype)))
 
     @property
     def last_weight(self) -> Array:

@@ -4,8 +4,8 @@ With K(y, c) = H f(y, t + c H), and a matrix J near the Jacobian of K, its four 
 
     (I − γ J) U[i] = γ (K(u + Σⱼ a[i,j] U[j], time[i]) + Σⱼ c[i,j] U[j] + d[i] D),            (1)
 
-where D is the change of K over the step at a fixed u. The step adds Σ m[i] U[i] to u. It is of third
-order and L-stable. Other weights give second order, and their difference estimates the error.
+where D is the change of K over the step at a fixed u. The step adds Σ m[i] U[i] to u. It is of
+third order and L-stable. Other weights give second order, and their difference estimates the error.
 
 This is a *W-method*: its order holds for any J and D, which only need to be near enough for
 stability. That has two uses. J may be tridiagonal even if the user's source couples distant cells.
@@ -65,6 +65,14 @@ def _tableau(dtype: np.dtype) -> _Tableau:
     return _Tableau(*(jnp.asarray(x, dtype) for x in (*columns, *weights)))
 
 
+class _Adjoint(NamedTuple):
+    """The running sums of (2): ū and θ̄, then all Ū[i], and the cotangent of D."""
+
+    bars: Cotangents
+    stages: Array
+    drift: Array
+
+
 class Implicit(Stepper[None]):
     order, trusts_first_run = 3, True
 
@@ -112,21 +120,16 @@ class Implicit(Stepper[None]):
         tableau, factors = _tableau(u.dtype), self._factors(u, rate.step)
         stages = self._stages(u, rate.step, factors)
 
-        def undo(
-            carry: tuple[Cotangents, Array, Array], n: Index
-        ) -> tuple[Cotangents, Array, Array]:
+        def undo(carry: _Adjoint, n: Index) -> _Adjoint:
             (bars, stages_bar, drift_bar), i = carry, 3 - n
             r_bar = _GAMMA * self._solve_transposed(factors, stages_bar[i])
             y = u + _weighted(tableau.a[i], stages)
             y_bar, theta_bar = rate.pull_back(y, tableau.time[i], 1.0, r_bar, bars.theta)
             stages_bar += _outer(tableau.a[i], y_bar) + _outer(tableau.c[i], r_bar)
-            return (
-                Cotangents(bars.u + y_bar, theta_bar),
-                stages_bar,
-                drift_bar + tableau.d[i] * r_bar,
-            )
+            drift_bar += tableau.d[i] * r_bar
+            return _Adjoint(Cotangents(bars.u + y_bar, theta_bar), stages_bar, drift_bar)
 
-        start = bars, _outer(tableau.m, bars.u), jnp.zeros_like(u)
+        start = _Adjoint(bars, _outer(tableau.m, bars.u), jnp.zeros_like(u))
         bars, _, drift_bar = self.backend.repeat(undo, start, jnp.where(pulls_back, 4, 0), 4)
 
         def undo_drift(bars: Cotangents, n: Index) -> Cotangents:

@@ -71,7 +71,7 @@ class Stepper(Generic[Start]):
 
     # The error at the end of a run falls as this power of the steps' length.
     order: ClassVar[int]
-    # Whether the first run usually meets the tolerance, so that the second, finer one only confirms it.
+    # Whether the first run usually meets the tolerance, and the second only confirms it.
     trusts_first_run: ClassVar[bool]
 
     @classmethod
@@ -151,7 +151,7 @@ class Cotangents(NamedTuple):
 
 
 class Rate(NamedTuple):
-    """H f(y, t) within one step of length H, as a function of θ too. `at(θ)` gives f and the step."""
+    """H f(y, t) in a step of length H, as a function of θ too. `at(θ)` gives f and the step."""
 
     backend: Backend
     at: Callable[[Theta], tuple[Equation, Step]]
@@ -164,7 +164,7 @@ class Rate(NamedTuple):
     def pull_back(
         self, y: Array, share: ArrayLike, gain: ArrayLike, cotangent: Array, theta_bar: Theta
     ) -> Cotangents:
-        """ȳ, and `theta_bar` with its share added, for gain · H f(y, t) at this `share` of the step.
+        """ȳ, and `theta_bar` plus θ̄, for gain · H f(y, t) at this `share` of the step.
 
         Autodiff would scale the cotangent first, and write that to memory for the stencil to read.
         Scaling the results instead costs no kernel of its own.
@@ -180,6 +180,6 @@ class Rate(NamedTuple):
         (by_length,) = to_length(gain * jnp.sum(slope * cotangent))
         totals = [a + b if a.ndim == 0 else a for a, b in zip(theta_bar, by_length, strict=True)]
         theta_bar, y_bar = self.backend.add_pulled_back(
-            pullback, cotangent, gain * length, (totals, None)
+            pullback, cotangent, length * gain, (totals, None)
         )
         return Cotangents(y_bar, theta_bar)
