@@ -153,13 +153,17 @@ def test_values_and_gradients_are_second_order_in_max_step(x64):
 def test_kelvin_costs_no_accuracy():
     cells = 1100
 
+    def exact(x):
+        """`x`, rounded so that adding 300 rounds it no further."""
+        return jnp.round(x * 2**15) / 2**15
+
     def readings(p, base):
         return fedjax.simulate(
-            base + np.round(4096 * np.sin(np.arange(cells) / 9)).astype(p.dtype) / 4096,
+            base + exact(jnp.sin(jnp.arange(cells) / 9)),
             [30, 300],
             diffusivity=p[0],
             source=lambda u, t: p[1] * (base - u) / 1000,
-            boundary=(Dirichlet(lambda t: base + jnp.sin(t / 99)), Robin(p[2], base)),
+            boundary=(Dirichlet(lambda t: base + exact(jnp.sin(t / 99))), Robin(p[2], base)),
             max_step=10,
             max_diffusivity=1,
         )

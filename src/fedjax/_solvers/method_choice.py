@@ -155,9 +155,11 @@ def room_for(problem: GridProblem, forecast: Forecast) -> Room:
     states = math.ceil(math.sqrt(2.2 * (steps + 10) * (1 if is_foreseen else 2)))
     if is_foreseen and steps <= 100 and steps * state_bytes <= 1 << 24:
         states = steps + 10
-    stages = min(forecast.stages or 0, MAX_STAGES) if forecast.is_fixed else 0
+    stages = 24  # A step with more is run several times over.
+    if forecast.is_fixed and forecast.stages:
+        stages = max(min(forecast.stages, MAX_STAGES), min((1 << 24) // state_bytes, 24), 8)
     return Room(
         steps=4 * steps + min(28 * steps, 1 << 19) + _SPARE_STEPS[not is_foreseen],
         states=max(states, cheap, 12 if is_foreseen else 20),
-        stages=max(stages, cheap, 24),
+        stages=max(stages, cheap),
     )

@@ -161,8 +161,8 @@ def _goal(task: Task, gap: Difference, number: Array) -> Array | float:
 
 def _trusted_sum(packed: Packed) -> float:
     """With `max_step` alone, a run needs no check if its steps' errors add up to less than this."""
-    # Without a reaction an error can only decay, so the sum is far too cautious.
-    return (0.8 if packed.equation.has_reaction else 10) * _GROSS_ERROR
+    # A step's estimate is about 1.4 times its error. Without a reaction errors also decay.
+    return (1.3 if packed.equation.has_reaction else 10) * _GROSS_ERROR
 
 
 def _reason_to_stop(report: Report, setbacks: Array, factor: Array) -> Array:
