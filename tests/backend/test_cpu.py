@@ -7,10 +7,24 @@ from cases import gram, random
 from helpers import assert_close
 
 import fedjax
-from fedjax._backend import accelerator, blocking, cpu
+from fedjax._backend import accelerator, blocking, cpu, cpu_packing
 from fedjax._backend.accelerator import Accelerator
 
 ON_ONE_CPU = [device.platform for device in jax.devices()] == ["cpu"]
+
+
+def test_a_kernel_may_read_an_array_both_before_and_after_it_is_materialized():
+    def smoothed(u, materialize):
+        x = jax.numpy.where(u > 0.2, u, 0)
+        rows = cpu_packing.FlatRows((19, 80), (False, False), False)
+        y, factor = materialize(x), materialize(x * u).mean()
+        return rows.shift(materialize(rows.shift(y, (-1, 0)) - y + factor * x), (0, 1)) + u
+
+    def repeated(u, materialize):
+        return jax.lax.fori_loop(0, 3, lambda _, u: smoothed(u, materialize), u)
+
+    u, run = np.float32(random(1, 21, 80)), jax.jit(repeated, static_argnums=1)
+    assert_close(run(u, cpu.Cpu().materialize), run(u, lambda x: x), 1e-6)
 
 
 def with_gradient(u, g):

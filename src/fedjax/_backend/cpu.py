@@ -79,15 +79,21 @@ def _through_empty_loop(values: T) -> T:
 
     On the CPU, XLA removes optimization barriers before it fuses, but it fuses nothing across a
     loop. The barriers here keep it from seeing that the loop does nothing.
+
+    The body must change the values. Otherwise XLA gives the loop's result the buffer of its input.
+    A kernel that reads both may then write its own result there, while it still needs neighbours.
     """
 
     def goes_on(carry: tuple[Array, T]) -> Array:
         flag, _ = carry
         return flag
 
+    def changed(x: Array) -> Array:
+        return x if x.dtype == jax.dtypes.float0 else jnp.zeros_like(x)
+
     def body(carry: tuple[Array, T]) -> tuple[Array, T]:
         _, values = carry
-        return jnp.bool_(False), lax.optimization_barrier(values)
+        return jnp.bool_(False), lax.optimization_barrier(jax.tree.map(changed, values))
 
     _, values = lax.while_loop(goes_on, body, (lax.optimization_barrier(jnp.bool_(False)), values))
     return values

@@ -39,6 +39,10 @@ class Operator:
         """This operator with its arrays written to memory, so that no step computes them again."""
         return self
 
+    def for_stored_cotangents(self) -> "Operator":
+        """This operator, for a VJP whose cotangent lies in memory, and so need not be written."""
+        return self
+
     def times(self, gain: AnyArray, v: Array) -> Array:
         """gain · A v, for one of a scheme's coefficients. Those have no derivative."""
         return self(v) * gain

@@ -33,12 +33,14 @@ class Stencil(Operator):
         offsets: The directions of the links. Only one of an offset and its opposite is needed.
         packing: How the weights, and the arrays that A acts on, lie in memory.
         decay: The rate at which each pixel loses its value, or None for zero.
+        has_stored_cotangent: Whether a VJP of A v gets a cotangent that already lies in memory.
     """
 
     weights: tuple[Array, ...]
     offsets: tuple[Offset, ...] = static()
     packing: GridPacking = static()
     decay: Array | None = None
+    has_stored_cotangent: bool = static(default=False)
 
     @classmethod
     def from_weights(cls, grid: Grid, weights: dict[Offset, Array]) -> "Stencil":
@@ -86,7 +88,11 @@ class Stencil(Operator):
             )
             return stencil_bar, None, v_bar
 
-        return self.packing.backend.custom_vjp(Operator.times, backward)(self, gain, v)
+        stencil = self.for_stored_cotangents()  # A scheme materializes each step's result.
+        return self.packing.backend.custom_vjp(Operator.times, backward)(stencil, gain, v)
+
+    def for_stored_cotangents(self) -> "Stencil":
+        return replaced(self, has_stored_cotangent=True)
 
     @property
     def links(self) -> Iterator[tuple[Offset, Array]]:
@@ -192,7 +198,8 @@ def _apply_vjp(primals: tuple[Stencil, Array], cotangent: Array) -> tuple[Stenci
     """
     stencil, v = primals
     packing = stencil.packing
-    cotangent = packing.backend.materialize(cotangent)  # Each kernel below reads its neighbours.
+    if not stencil.has_stored_cotangent:  # Each kernel below reads its neighbours.
+        cotangent = packing.backend.materialize(cotangent)
 
     def weight_cotangent(offset: Offset) -> Array:
         own_v, own_c = packing.backend.prevent_cse((v, cotangent))

@@ -145,7 +145,8 @@ def _run_backwards(
 
     def summands(constants: _Constants, state: _State, iteration: Index, count: int) -> list[Array]:
         """The terms of (4) for the latest iterates, and with `count` = 2 for the previous too."""
-        theta, combine = partition(constants.equation, perturbed)
+        operator = constants.equation.operator.for_stored_cotangents()
+        theta, combine = partition(LinearEquation(operator, constants.equation.source), perturbed)
 
         def term(age: int) -> list[Array]:
             p, q = state.p[age], state.q[age]
