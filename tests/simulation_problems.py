@@ -219,9 +219,10 @@ def excesses(seed, modes=tuple(MODES), reference=None):
     """For each mode and for the gradient, the error over what is promised. NaN after a failure."""
     shape, n = draw(seed)
     readings, gradient = reference or exact(shape, n)
-    variation, found = np.append(readings, n["start"]).std(), {}
+    # A solution that has died away before the first reading lies below the reference's own error.
+    variation, found = max(np.append(readings, n["start"]).std(), 1e-4), {}
     for mode in modes:
-        solution, slope = ours(shape, mode, n)
+        solution, slope = ours(shape, mode, jax.tree.map(np.float32, n))
         assert bool(solution.converged) == bool(np.isfinite(solution.value).all())
         assert np.isfinite(readings).all() or not solution.converged
         error = np.sqrt(np.mean((np.asarray(solution.value) - readings) ** 2)) / variation

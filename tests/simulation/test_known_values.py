@@ -164,8 +164,7 @@ def test_kelvin_costs_no_accuracy():
             diffusivity=p[0],
             source=lambda u, t: p[1] * (base - u) / 1000,
             boundary=(Dirichlet(lambda t: base + exact(jnp.sin(t / 99))), Robin(p[2], base)),
-            max_step=10,
-            max_diffusivity=1,
+            max_step=5,  # None is taken again, which the two might decide differently.
         )
 
     @jax.jit

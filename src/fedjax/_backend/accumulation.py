@@ -45,8 +45,9 @@ def add_pulled_back(
 ) -> PyTree:
     """totals + scale · pullback(cotangent), with `own_sum(x, axes)` for the sums that it takes."""
     leaves, structure = jax.tree.flatten(totals, is_leaf=lambda x: x is None)
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        # In `shard_map`, a result may be a sum over devices, each with a scale of its own.
+    if not jax.sharding.get_abstract_mesh().empty:
+        # On a mesh, parts of the program may have shardings that `_rule` does not know. And in
+        # `shard_map`, a result may be a sum over devices, each with a scale of its own.
         scaled = jax.tree.map(lambda x: _scaled(x, scale), cotangent)
         results, scale = jax.tree.leaves(pullback(scaled)), None
     else:

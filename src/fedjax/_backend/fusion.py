@@ -32,6 +32,9 @@ class FusionControl:
         XLA fuses a producer into its consumers. A stencil reads each value from several
         neighbours, so without this it would compute that value again for each of them.
         """
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            # In `shard_map`, a joint barrier would make each array vary as any of them does.
+            return jax.tree.map(lax.optimization_barrier, values)
         return lax.optimization_barrier(values)
 
     def prevent_cse(self, values: T) -> T:

@@ -34,7 +34,9 @@ from fedjax._time.controlled.task import Packed, Report, Result, Task
 _GROSS_ERROR = 0.05
 # A run is good enough if its estimated error is within this share of the tolerance.
 _MARGIN = 0.9
-# For the sake of a gradient the goal may be lower, but only down to this, which float32 can reach.
+# For the sake of a gradient, a reaction lowers the goal by this factor.
+_CAUTION = 7
+# But nothing lowers it below this, which float32 can reach.
 _LEAST_GOAL = 3e-5
 # So many runs in a row may fail, or leave the error as it was.
 _MAX_SETBACKS = 3
@@ -69,7 +71,10 @@ def refine(
     """The result of a run that is good enough. A `tape` gets that run's steps."""
     packed = Packed.of(backend, task)
     first_state, start = packed.enter(u), Result(u, task.observe(u))
-    first_control = Control.of(packed, task, first_state)
+    first_control, has_reaction = (
+        Control.of(packed, task, first_state),
+        packed.equation.has_reaction,
+    )
     # If the first run is likely to be chosen, the second only checks it, and spares the tape.
     prefers_first = task.tolerance is None or task.method.trusts_first_run
 
@@ -89,13 +94,18 @@ def refine(
         # Beyond q = 2 this divides by less than q² − 1, in case that errors fall more slowly.
         q = fineness / last.fineness
         error = gap.relative / ((q - 1) * jnp.minimum(q + 1, 3))
-        error, goal = jnp.where(is_comparable, error, jnp.inf), _goal(task, gap, number)
+        error, goal = (
+            jnp.where(is_comparable, error, jnp.inf),
+            _goal(task, has_reaction, gap, number),
+        )
         is_good, is_last_good = error <= goal, only_checks & (error + gap.relative <= goal)
         # The next run aims a little below its goal. Few steps are not yet in proportion to q.
         q = jnp.clip(
             run.report.steps.astype(q.dtype) / last.report.steps.astype(q.dtype), q**0.8, q
         )
-        factor = jnp.sqrt(1.4 * gap.relative / (q * q - 1) / _goal(task, gap, number + 1))
+        factor = jnp.sqrt(
+            1.4 * gap.relative / (q * q - 1) / _goal(task, has_reaction, gap, number + 1)
+        )
         factor = jnp.where(is_comparable, jnp.clip(factor, 1.4, 4), 2)
 
         has_stalled = is_comparable & (number > 1) & (error > last.report.error / 1.2)
@@ -104,7 +114,9 @@ def refine(
         is_good |= (reason > 0) & (error <= _MARGIN * _tolerance(task))
         if task.tolerance is None:
             error = jnp.where(number == 0, run.report.error, error)
-            is_good |= (number == 0) & (run.report.failure == 0) & (error <= _trusted_sum(packed))
+            is_good |= (
+                (number == 0) & (run.report.failure == 0) & (error <= _trusted_sum(has_reaction))
+            )
         failure = jnp.where(is_good, 0, jnp.maximum(reason, run.report.failure))
         is_over = last.is_over | is_good | (reason > 0)
 
@@ -142,27 +154,29 @@ def _tolerance(task: Task) -> Array | float:
     return _GROSS_ERROR if task.tolerance is None else task.tolerance
 
 
-def _goal(task: Task, gap: Difference, number: Array) -> Array | float:
+def _goal(task: Task, has_reaction: bool, gap: Difference, number: Array) -> Array | float:
     """The error to accept after the run of that number.
 
-    Nobody measures the error of a gradient. But it is larger than that of the readings in two cases
-    that we can see: if they vary far less than u did at first, and if the steps' errors add up so
-    much that two runs were not enough. Then a lower goal makes up for it, unless the tolerance is
-    looser than the default, for which we promise the gradient to 1%.
+    Nobody measures the error of a gradient. But it can be far larger than that of the readings in
+    three cases that we can see: if they vary far less than u did at first, if there is a reaction,
+    which may oscillate, and if the steps' errors add up so much that two runs were not enough. Then
+    a lower goal makes up for it, unless the tolerance is looser than the default, for which we
+    promise the gradient to 1%.
     """
-    goal = _MARGIN * _tolerance(task)
     if task.tolerance is None:
-        return goal
+        return _GROSS_ERROR / 2  # Steps this long are only roughly in Richardson's range.
+    goal = _MARGIN * task.tolerance
     flatness = jnp.where(gap.without_start > gap.relative, gap.relative / gap.without_start, 1)
-    lower = goal * flatness / jnp.where(number > 1, 3, 1).astype(flatness.dtype)
+    caution = _CAUTION if has_reaction else jnp.where(number > 1, 3, 1).astype(flatness.dtype)
+    lower = goal * flatness / caution
     lower = jnp.minimum(goal, jnp.maximum(lower, _LEAST_GOAL))
     return jnp.where(task.tolerance < 2e-3, lower, goal)
 
 
-def _trusted_sum(packed: Packed) -> float:
+def _trusted_sum(has_reaction: bool) -> float:
     """With `max_step` alone, a run needs no check if its steps' errors add up to less than this."""
     # A step's estimate is about 1.4 times its error. Without a reaction errors also decay.
-    return (1.3 if packed.equation.has_reaction else 10) * _GROSS_ERROR
+    return (1.15 if has_reaction else 10) * _GROSS_ERROR
 
 
 def _reason_to_stop(report: Report, setbacks: Array, factor: Array) -> Array:
