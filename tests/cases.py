@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import reference as ref
+import reference_cells as cells
 import reference_simulation as twin
 from jax.experimental import sparse
 
@@ -123,14 +124,92 @@ def reacting(u, p, **options):
 
 
 def expected_reacting(u, p):
-    rate = twin.equation(
-        u,
-        lambda u, t: 1 / (1 + p * t + u[:, 0] ** 2),
+    volumes = cells.Volumes(
+        [1.25 * np.arange(len(u) + 1)],
+        [0],
+        lambda u, t: [1 / (1 + p * t + u[:, :1] ** 2)],
         source=lambda u, t: 0.3 * p * u[:, ::-1] * (1 - u) + 0.1 * t,
-        borders={(0, 0): twin.dirichlet(lambda t: p * t)},
-        spacing=1.25,
+        borders={(0, 0): cells.Held(lambda t: p * t)},
     )
-    return twin.simulate(twin.rkl2(3), rate, u, [0.6, 1.5], 0.1 * OFF_BEAT, 0.1)
+    return twin.simulate(twin.rkl2(3), volumes.rate, u, [0.6, 1.5], 0.1 * OFF_BEAT, 0.1)
+
+
+RADII, HEIGHTS = np.array([0.5, 1.5, 2.2, 3.4, 4.4]), np.array([0.0, 1.0, 2.5, 3.5])
+LAYERS, RINGS = random(4, 3, 2), np.arange(12).reshape(4, 3) != 4
+
+
+def exchange(p):
+    """A surface turns one species into the other."""
+    return lambda u, t: p * u[..., :1] ** 2 * np.array([-1.0, 0.5]).reshape(*[1] * (u.ndim - 1), 2)
+
+
+def cylinder(u, p, **options):
+    """A traced radius, anisotropic layers, a mask, a flow, a `Flux` and a mass that varies."""
+    return fedjax.simulate(
+        u,
+        [0.1, 0.2],
+        diffusivity=fedjax.Harmonic(fedjax.Tensor(LAYERS[..., None] * np.eye(2)[None, None])),
+        velocity=lambda u, t: (0.3 * p, 0.4 * u[..., 0] + t),
+        mass=lambda u, t: 1 + p * u + t,
+        boundary=[(fedjax.Dirichlet(p), fedjax.Flux(exchange(p))), ("reflect", "outflow")],
+        spacing=(
+            fedjax.Cells(jnp.array(RADII.tolist()) * (1 + p / 4), "cylinder"),
+            fedjax.Cells(HEIGHTS),
+        ),
+        valid=RINGS,
+        observe=lambda u, borders: jnp.concatenate([u[1], *borders[0][1], borders[1][1].flux]),
+        channel_axis=-1,
+        max_step=0.05,
+        **options,
+    )
+
+
+def expected_cylinder(u, p):
+    volumes = cells.Volumes(
+        [RADII * (1 + p / 4), HEIGHTS],
+        [1, 0],
+        [LAYERS[..., :1], LAYERS[..., 1:]],
+        harmonic=True,
+        velocity=lambda u, t: (0.3 * p, 0.4 * u[..., :1] + t),
+        mass=lambda u, t: 1 + p * u + t,
+        borders={(0, 0): cells.Held(p), (0, -1): exchange(p), (1, -1): "outflow"},
+        valid=RINGS,
+    )
+    states = twin.simulate(twin.rkl2(3), volumes.rate, u, [0.1, 0.2], 0.05 * OFF_BEAT, 0.05)
+
+    def reading(u, t):
+        inside = np.where(RINGS[..., None], u, 0)
+        return [
+            *u[1],
+            *np.concatenate(volumes.readings(inside, t, 0, -1)),
+            *volumes.readings(inside, t, 1, -1)[1],
+        ]
+
+    return np.array(list(map(reading, states, [0.1, 0.2])))
+
+
+def sphere(u, p, derivative=None):
+    """A steady state whose g depends on u, with a source that a `Flux` carries off."""
+    return fedjax.steady_state(
+        jnp.ones_like(u),
+        diffusivity=lambda v: 1 + p * v,
+        source=u / 4,
+        boundary=fedjax.Flux(lambda v, t: 0.2 - p * v**3),
+        spacing=fedjax.Cells((jnp.array(RADII.tolist()) - 0.5) * p, "sphere"),
+        channel_axis=-1,
+        tolerance=1e-12,
+    )
+
+
+def expected_sphere(u, p):
+    volumes = cells.Volumes(
+        [(RADII - 0.5) * p],
+        [2],
+        lambda v, t: [1 + p * v],
+        source=u / 4,
+        borders={(0, -1): lambda v, t: 0.2 - p * v**3},
+    )
+    return volumes.steady_state(np.ones_like(u))
 
 
 def driven(u, p, **options):
@@ -307,6 +386,8 @@ CASES = {
     "simulate, reaction": Case(reacting, expected_reacting, random(7, 2), np.asarray(0.7)),
     "simulate, implicit": Case(driven, expected_driven, random(7, 2), np.asarray(0.7)),
     "simulate, large, offset": Case(plate, expected_plate, random(33, 32, 1), random(33, 32)),
+    "simulate, cylinder": Case(cylinder, expected_cylinder, random(4, 3, 2), np.asarray(0.7)),
+    "steady state, sphere": Case(sphere, expected_sphere, random(4, 2), np.asarray(0.7)),
     "dense matrix": evolution(
         random(6), A, lambda m: (m + m.T) / 2, lambda m, _: (m + m.T) / 2, 0.5
     ),

@@ -24,7 +24,8 @@ from fedjax._models.fields import Harmonic, LinkWeights, Tensor
 from fedjax._models.perona_malik import PeronaMalik
 from fedjax._problem.operator_types import Nonlinear
 from fedjax._solvers.solution import Solution
-from fedjax._space.borders import Dirichlet, Neumann, Robin
+from fedjax._space.borders import Dirichlet, Flux, Neumann, Robin
+from fedjax._space.cells import Cells
 from fedjax._space.graph import GraphLaplacian
 
 __version__ = "0.1.0"
@@ -32,9 +33,11 @@ __version__ = "0.1.0"
 _old_paths.register()
 
 __all__ = [
+    "Cells",
     "CoherenceEnhancing",
     "Dirichlet",
     "EdgeEnhancing",
+    "Flux",
     "GraphLaplacian",
     "Harmonic",
     "LinkWeights",

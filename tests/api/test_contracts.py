@@ -9,7 +9,7 @@ from helpers import assert_close, directional_derivative, slow
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 # Both derivatives of these take long to compile.
-COSTLY = "simulate", "enhancing", "RKL2", "sharp"
+COSTLY = "simulate", "steady", "enhancing", "RKL2", "sharp"
 
 
 @pytest.mark.parametrize(

@@ -1,29 +1,36 @@
 """A diffusion equation with forcing, reactions and borders, read at many times."""
 
-from collections.abc import Callable
-from typing import get_args
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, get_args
 
 from jaxtyping import Array, ArrayLike, PyTree
 
 from fedjax._core import checks
 from fedjax._models.computed import Diffusivity
+from fedjax._problem.border_readings import takes_borders
 from fedjax._problem.bounds import MAX_RATE, MIN_MASS, require_within_given_bound
 from fedjax._problem.grid_problem import GridProblem
 from fedjax._problem.intervals import Timeline
-from fedjax._problem.observer import Observer
+from fedjax._problem.observer import Observe, Observer
 from fedjax._problem.operator_as_grid import grid_of_rows, with_operator
 from fedjax._problem.operator_problem import OperatorProblem
 from fedjax._problem.operator_types import Matrix, Nonlinear
 from fedjax._problem.physical_diffusivity import marked_if_timed, with_physical_model
+from fedjax._problem.physics import completed, with_varying_mass, with_velocity
 from fedjax._problem.series import time_sequence
 from fedjax._solvers.method_choice import Forecast, Method, chosen_method, probable_rate
 from fedjax._solvers.simulation import simulated
 from fedjax._solvers.solution import Solution
 from fedjax._space.borders import Boundary
-from fedjax._space.domain import NOT_GIVEN, checked_grid, checked_layout
+from fedjax._space.cells import Spacing
+from fedjax._space.domain import NOT_GIVEN, checked_grid_of_cells, checked_layout
 from fedjax._space.graph import GraphLaplacian
 from fedjax._time.options import Derivative
 from fedjax._time.tolerance import require_reachable
+
+# A number, an array, or a function of (u, t) that returns one.
+ArrayOrFunction: TypeAlias = ArrayLike | Callable[[Array, Array], ArrayLike]
+Velocity: TypeAlias = ArrayLike | Sequence[ArrayLike] | Callable[[Array, Array], PyTree]
 
 _DEFAULT_TOLERANCE = 1e-3
 
@@ -33,18 +40,19 @@ def simulate(
     times: ArrayLike,
     *,
     diffusivity: Diffusivity | Callable[[Array, Array], Diffusivity] = None,
-    source: ArrayLike | Callable[[Array, Array], ArrayLike] | None = None,
+    source: ArrayOrFunction | None = None,
     boundary: Boundary = "reflect",
-    observe: Callable[[Array], PyTree] | None = None,
+    observe: Observe | None = None,
+    velocity: Velocity | None = None,
     jumps: ArrayLike | None = None,
     tolerance: float | None = None,
     max_step: float | None = None,
     method: Method = "auto",
     full_output: bool = False,
     operator: Matrix | GraphLaplacian | Nonlinear | None = None,
-    spacing: float | tuple[float, ...] = 1.0,
+    spacing: Spacing = 1.0,
     channel_axis: int | None = NOT_GIVEN,
-    mass: ArrayLike | None = None,
+    mass: ArrayOrFunction | None = None,
     guide: ArrayLike | None = None,
     fixed: ArrayLike | None = None,
     valid: ArrayLike | None = None,
@@ -57,7 +65,7 @@ def simulate(
     tau_max: float | None = None,
     derivative: Derivative = "reversed",
 ) -> PyTree[Array] | Solution:
-    """Solve u' = div(g ∇u) / mass + source(u, t) from t = 0, and read u at each of `times`.
+    """Solve u' = div(g ∇u − velocity · u) / mass + source from t = 0, and read u at the `times`.
 
     The call chooses its steps as it runs, also under `jit`, `vmap` and `grad`, and needs no bound
     on any value. The result is second order in `spacing`. Gradients reach every array, and all that
@@ -72,10 +80,15 @@ def simulate(
         source: What is added per unit of time. It is a number, an array, or a function of (u, t)
             for forcing and reactions, which may couple the channels. It is not divided by `mass`.
         boundary: One kind of border for all sides, or one entry for each spatial axis. An entry is
-            one kind, or a pair (low, high). The kinds are `Dirichlet`, `Neumann`, `Robin`,
-            `"reflect"`, which insulates, `"periodic"` and `"zero"`.
+            one kind, or a pair (low, high). The kinds are `Dirichlet`, `Neumann`, `Robin`, `Flux`,
+            `"reflect"`, which insulates, `"outflow"`, `"periodic"` and `"zero"`.
         observe: A function from u to any pytree of arrays, such as the values at a few sensors.
-            Only its results are kept.
+            Only its results are kept. If it has an argument named `borders`, it can also read
+            `borders[axis][side].value` and `.flux`, where side 0 is the low end. The flux is per
+            unit of area, and positive into the domain.
+        velocity: The flow that carries u, with one entry for each spatial axis, or a single one in
+            1-D. Each is a number or an array. It may also be a function of (u, t) that returns
+            that. Cells should be narrower than 2 g / |velocity|, or the flow adds diffusion.
         jumps: The times at which a source, a border or the diffusivity jumps, in any order. Steps
             end there, and a traced jump gets a gradient. A pulse that is shorter than a step can be
             missed altogether, unless you name its start and its end here.
@@ -94,9 +107,11 @@ def simulate(
         operator: A graph or a matrix A, as `evolve` takes it, in place of the grid. The equation is
             then u' = g A u / mass + source, where g is a number or one for each channel, and `u`
             has the shape (rows,) or (rows, channels).
-        spacing: The width of a cell: a number, or one for each spatial axis.
+        spacing: The width of a cell: a number, or one for each spatial axis. In place of a number,
+            `Cells` gives an axis uneven cells, or makes it the radius of a cylinder or a sphere.
         channel_axis: The one axis that is not spatial, if any, such as that of the species.
-        mass: Each cell's heat capacity or storage, which must be positive.
+        mass: The heat capacity or storage per volume, which must be positive. It is a number, an
+            array, or a function of (u, t).
         guide: An image that the diffusivity reads in place of `u`.
         fixed: A boolean mask of cells that keep their initial values. Those values still diffuse
             into their neighbours.
@@ -139,6 +154,7 @@ def simulate(
     """
     checks.require_choice("derivative", derivative, get_args(Derivative))
     checks.require_choice("method", method, get_args(Method))
+    mass, varying_mass = (None, mass) if callable(mass) else (mass, None)
     # A bound that is given holds for concrete values. Training may carry traced ones beyond it.
     least_mass = min_mass if checks.is_concrete(mass) else MIN_MASS
     rows = None
@@ -149,9 +165,10 @@ def simulate(
             )
         u, masked = checks.data_and_mask("u", u)
         layout = checked_layout(u, channel_axis).with_fastest_channel_axis()
-        grid = checked_grid(layout, spacing, boundary, valid, masked)
+        dtype = checks.working_dtype(u.dtype)
+        grid = checked_grid_of_cells(layout, spacing, boundary, valid, masked, dtype)
     else:
-        _require_no_grid(boundary, spacing, channel_axis, guide)
+        _require_no_grid(boundary, spacing, channel_axis, guide, velocity, observe)
         rows = OperatorProblem.checked(
             operator,
             u,
@@ -180,6 +197,11 @@ def simulate(
         problem, g = with_physical_model(problem, marked_if_timed(diffusivity), max_diffusivity)
     else:
         problem, g = with_operator(problem, rows, diffusivity, max_diffusivity), max_diffusivity
+    if varying_mass is not None:
+        problem = with_varying_mass(problem, varying_mass)
+    if velocity is not None:
+        problem = with_velocity(problem, velocity)
+    problem = completed(problem)
 
     if max_step is not None:
         max_step = checks.number("max_step", max_step, positive=True)
@@ -212,13 +234,20 @@ def simulate(
 
 
 def _require_no_grid(
-    boundary: object, spacing: object, channel_axis: object, guide: object
+    boundary: object,
+    spacing: object,
+    channel_axis: object,
+    guide: object,
+    velocity: object,
+    observe: object,
 ) -> None:
     is_default = {
         "boundary": isinstance(boundary, str) and boundary == "reflect",
         "spacing": isinstance(spacing, int | float) and spacing == 1,
         "channel_axis": channel_axis in (NOT_GIVEN, None, -1, 1),
         "guide": guide is None,
+        "velocity": velocity is None,
+        "observe's borders": not (callable(observe) and takes_borders(observe)),
     }
     for name in (name for name, holds in is_default.items() if not holds):
         raise ValueError(

@@ -109,7 +109,9 @@ def _add_slice(start: Sequence[Array | int], array: Array, values: Array) -> Arr
 
 
 def _is_literal_zero(value: Any) -> bool:
-    return not isinstance(value, _Sparse | jax.Array) and np.ndim(value) == 0 and value == 0
+    if isinstance(value, _Sparse | jax.Array) or np.ndim(value):
+        return False
+    return np.asarray(value).dtype != jax.dtypes.float0 and value == 0
 
 
 def _dense(value: Array | _Sparse) -> Array:

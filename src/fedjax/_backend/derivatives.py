@@ -40,14 +40,14 @@ class _Linearization(NamedTuple, Generic[Params, Residuals]):
 
 
 def call_with_residuals(
-    function: Callable[[Backend, Array, Params], Out],
+    function: Callable[[Backend, Array, Params], Array],
     state: Array,
     params: Params,
     *,
-    forward: Callable[[Backend, Array, Params], tuple[Out, Residuals]],
-    recompute: Callable[[Backend, Array, Params, Residuals], Out],
+    forward: Callable[[Backend, Array, Params], tuple[Array, Residuals]],
+    recompute: Callable[[Backend, Array, Params, Residuals], Array],
     residuals_like: Callable[[Array, Params], Residuals],
-) -> Out:
+) -> Array:
     """`function(backend, state, params)`, with a gradient that stores only the chosen residuals.
 
     The result has the type of `state`. As in `call_with_backend`, the backend is chosen late.
@@ -59,12 +59,14 @@ def call_with_residuals(
     """
 
     @jax.custom_jvp
-    def call(state: Array, params: Params) -> Out:
+    def call(state: Array, params: Params) -> Array:
         return call_with_backend(function, state, state, params)
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
     @with_present_settings
-    def call_jvp(primals: tuple[Array, Params], tangents: tuple[Array, Params]) -> tuple[Out, Out]:
+    def call_jvp(
+        primals: tuple[Array, Params], tangents: tuple[Array, Params]
+    ) -> tuple[Array, Array]:
         state, _ = primals
         like = state, residuals_like(*primals)
         result, residuals = call_with_backend(forward, like, *primals)
@@ -77,16 +79,16 @@ def call_with_residuals(
         perturbed = [not isinstance(tangent, SymbolicZero) for tangent in leaves]
         nonzero_tangents, _ = partition(leaves, perturbed)
 
-        def jvp(_: Backend, point: _Linearization, tangents: list[Array]) -> Out:
+        def jvp(_: Backend, point: _Linearization, tangents: list[Array]) -> Array:
             x, combine = partition(point.primals, perturbed)
             return jax.jvp(lambda x: function(PORTABLE, *combine(x)), (x,), (tangents,))[1]
 
-        def vjp_from_residuals(backend: Backend, point: _Linearization, y: Out) -> list[Array]:
+        def vjp_from_residuals(backend: Backend, point: _Linearization, y: Array) -> list[Array]:
             x, combine = partition(point.primals, perturbed)
             _, pullback = jax.vjp(lambda x: recompute(backend, *combine(x), point.residuals), x)
             return pullback(y)[0]
 
-        def plain_vjp(backend: Backend, point: _Linearization, y: Out) -> list[Array]:
+        def plain_vjp(backend: Backend, point: _Linearization, y: Array) -> list[Array]:
             x, combine = partition(point.primals, perturbed)
             _, pullback = jax.vjp(lambda x: function(backend, *combine(x)), x)
             return pullback(y)[0]

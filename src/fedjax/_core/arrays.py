@@ -99,6 +99,19 @@ def _share(a: Array, b: Array) -> Array:
     return jnp.where(is_zero, 0.5, b / jnp.where(is_zero, 1, a + b))
 
 
+@jax.custom_jvp
+def quotient(a: Array, b: Array) -> Array:
+    """a / b, or 0 where b is 0."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+# JAX's own rule would divide by b², which underflows for a b below 1e-19.
+quotient.defjvps(
+    lambda da, _, a, b: quotient(jnp.ones_like(b), b) * da,
+    lambda db, result, a, b: -result * (quotient(jnp.ones_like(b), b) * db),
+)
+
+
 def noise_like(like: Array) -> Array:
     """Fixed values in [−1, 1) without any pattern, from a hash of each entry's position.
 

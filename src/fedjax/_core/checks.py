@@ -90,6 +90,11 @@ def real_array(name: str, value: Any, *, empty: bool = False) -> AnyArray:
             f"{name} is a masked array, and its mask would be lost here. Replace the masked values "
             f"with {name}.filled(…), and pass valid=~{name}.mask where the function takes valid=."
         )
+    if callable(value):
+        raise TypeError(
+            f"{name} takes a number or an array here, and no function. Of the functions of fedjax, "
+            "only simulate lets source, mass and velocity depend on u and t."
+        )
     if is_traced(value) or hasattr(value, "__jax_array__"):
         value = jnp.asarray(value)
     elif not isinstance(value, jax.Array):

@@ -106,7 +106,7 @@ def _with_channel_axis(field: Field, spatial: tuple[int, ...]) -> Field:
 
     Once `vmap` has put batch axes in front, a shape that lacks any axes would be ambiguous.
     """
-    if isinstance(field, Tensor):
+    if isinstance(field.values if isinstance(field, Harmonic) else field, Tensor):
         component_ndim = 2
     elif isinstance(field, LinkWeights):
         component_ndim = 1
@@ -132,7 +132,7 @@ def _clipped(prediction: ArrayLike | Field | Model) -> Field | Model:
     """
     if isinstance(prediction, LinkWeights):
         return LinkWeights(clip_to_unit_interval(prediction.weights))
-    if isinstance(prediction, Harmonic):
+    if isinstance(prediction, Harmonic) and not isinstance(prediction.values, Tensor):
         return Harmonic(clip_to_unit_interval(prediction.values))
     if isinstance(prediction, GridModel):
         return prediction

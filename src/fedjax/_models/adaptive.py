@@ -160,4 +160,5 @@ def to_user_field(field: InternalField, grid: Grid) -> Field:
     rows = [
         jnp.stack([to_user(field.entries[min(a, b), max(a, b)]) for b in axes], -1) for a in axes
     ]
-    return Tensor(jnp.stack(rows, -2), stencil=field.stencil)
+    tensor = Tensor(jnp.stack(rows, -2), stencil=field.stencil)
+    return Harmonic(tensor) if field.harmonic else tensor

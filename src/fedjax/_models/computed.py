@@ -15,7 +15,7 @@ from fedjax._core.pytree import pytree, replaced, static
 from fedjax._equation.closure import Closure, time_type
 from fedjax._equation.operator import Operator
 from fedjax._models.custom import Model
-from fedjax._models.fields import Field, Isotropic, Linear
+from fedjax._models.fields import Field, FixedField, Isotropic, Linear
 from fedjax._models.internal_fields import InternalField
 from fedjax._models.model import ArrayType, GridModel
 from fedjax._space.grid import Grid
@@ -144,6 +144,22 @@ class _TimedFunctionModel(_FunctionModel):
         if has_dipped.shape != g.shape:
             has_dipped = has_dipped.any(self.image_layout.internal_channel_axis, keepdims=True)
         return replaced(model, values=jnp.where(has_dipped & (g < 0), 0, g))
+
+
+def fields_of(model: GridModel) -> GridModel:
+    """`model`, or the model that its function returns, with types in place of its arrays."""
+    return fields_of(model.function.abstract_result) if isinstance(model, _FunctionModel) else model
+
+
+def is_law(diffusivity: object, model: GridModel) -> bool:
+    """Whether the user's `diffusivity`, which became `model`, states a material's g(u).
+
+    A plain function that returns values is taken to. A `Model` looks at an image as a whole, so it
+    cannot be asked for g at the value of a border.
+    """
+    if isinstance(diffusivity, Model) or not isinstance(model, _FunctionModel):
+        return False
+    return model.function.reads(0) and isinstance(model.function.abstract_result, FixedField)
 
 
 def with_deepest_dip(model: GridModel, depth: Array) -> GridModel | None:

@@ -26,6 +26,10 @@ from fedjax._space.tensor_stencils import StencilName, tensor_spectral_radius
 
 # Relative to max_diffusivity: how far rounding may push an eigenvalue out of its range.
 _TENSOR_SLACK = 1e-5
+_NOT_DIAGONAL = (
+    "Harmonic needs a diagonal Tensor, but this one has mixed entries. Set them to 0, or pass the "
+    "Tensor without Harmonic."
+)
 
 
 class FixedField(GridModel):
@@ -78,7 +82,8 @@ class Harmonic(Isotropic):
 
     Args:
         values: The diffusivity g of each cell, in [0, `max_diffusivity`]. The array has the shape
-            of `u`, or that shape without the channels.
+            of `u`, or that shape without the channels. For materials that conduct differently along
+            each axis, it is a `Tensor` with only diagonal entries.
 
     Examples:
         >>> wall = fedjax.Harmonic([1.0, 1.0, 0.0, 1.0])
@@ -86,15 +91,31 @@ class Harmonic(Isotropic):
         Array([1., 1., 0., 0.], dtype=float32)
     """
 
-    values: ArrayLike  # type: ignore[assignment]
+    values: "ArrayLike | Tensor"  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
+        if isinstance(self.values, Tensor):
+            return
         if callable(self.values) or isinstance(self.values, GridModel):
             raise TypeError(
-                f"Harmonic takes an array, got {self.values!r}. To compute it from the state, let "
-                "the function that you pass as diffusivity return Harmonic(g)."
+                f"Harmonic takes an array or a Tensor, got a {type(self.values).__name__}. To "
+                "compute it from the state, let the function that you pass as diffusivity return "
+                "Harmonic(g)."
             )
         self.__dict__.update(values=checks.float_array("diffusivity", self.values, gaps=True))
+
+    def prepared(
+        self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
+    ) -> GridModel:
+        if isinstance(self.values, Tensor):
+            layers = _HarmonicTensor(self.values.field)
+            return layers.prepared(grid, max_diffusivity, state_type, image_type)
+        return super().prepared(grid, max_diffusivity, state_type, image_type)
+
+    def largest(self, grid: Grid) -> float:
+        return (
+            self.values.largest(grid) if isinstance(self.values, Tensor) else super().largest(grid)
+        )
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnPixels:
         return OnPixels(super().evaluate(image, grid, max_diffusivity).g, harmonic=True)
@@ -260,6 +281,27 @@ class Tensor(FixedField):
         for axis in range(grid.ndim):
             tensor[axis, axis] = grid.guard(tensor[axis, axis], ok, message)
         return OnTensors(tensor, self.stencil)
+
+
+@pytree
+class _HarmonicTensor(Tensor):
+    """What `Harmonic` of a `Tensor` is prepared as."""
+
+    def prepared(
+        self, grid: Grid, max_diffusivity: float, state_type: ArrayType, image_type: ArrayType
+    ) -> GridModel:
+        model = cast(Tensor, super().prepared(grid, max_diffusivity, state_type, image_type))
+        if checks.is_concrete((model, grid.valid)):
+            is_mixed = np.any(np.triu(np.asarray(model.field), 1) != 0, (-2, -1))
+            if np.any(is_mixed if grid.valid is None else is_mixed & grid.valid):
+                raise ValueError(_NOT_DIAGONAL)
+        return model
+
+    def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnTensors:
+        entries = super().evaluate(image, grid, max_diffusivity).entries
+        for a, b in itertools.combinations(range(grid.ndim), 2):
+            entries[a, a] = grid.guard(entries[a, a], entries[a, b] == 0, _NOT_DIAGONAL)
+        return OnTensors(entries, self.stencil, harmonic=True)
 
 
 # A diffusivity as users give and get it. A plain array has one value for each pixel.

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from fedjax._backend.packing import opposite
+from fedjax._core.arrays import in_series
 from fedjax._core.pytree import pytree, static
 from fedjax._core.types import Offset
 from fedjax._space.filter_bank import FilterOperator
@@ -33,6 +34,10 @@ class OnPixels:
     def operator(self, grid: Grid) -> Stencil:
         return (Stencil.harmonic if self.harmonic else Stencil.isotropic)(grid, self.g)
 
+    def on_links(self, grid: Grid, axis: int) -> Array:
+        """The diffusivity of each pixel's link to the next along `axis`, if that link is open."""
+        return _link_mean(self.g, self.harmonic, grid, axis)
+
     def across_border(self, grid: Grid, axis: int, outward: int) -> Array:
         """The diffusivity along `axis`, in the cells at its low (−1) or its high (+1) end."""
         return self.g
@@ -51,6 +56,9 @@ class OnLinks:
     def operator(self, grid: Grid) -> Stencil:
         return Stencil.from_diffusivities(grid, self.g)
 
+    def on_links(self, grid: Grid, axis: int) -> Array:
+        return self.g[grid.unit_offsets[axis]]
+
     def across_border(self, grid: Grid, axis: int, outward: int) -> Array:
         """That of the link to the next cell inside, or the cell's own if that link is closed."""
         g, back = self.g[grid.unit_offsets[axis]], opposite(grid.unit_offsets[axis])
@@ -64,13 +72,23 @@ class OnLinks:
 
 @pytree
 class OnTensors:
-    """A u = div(D ∇u), with one symmetric tensor D for each pixel."""
+    """A u = div(D ∇u), with one symmetric tensor D for each pixel.
+
+    If it is `harmonic`, D is diagonal, and neighbours conduct in series along each axis.
+    """
 
     entries: Components  # `entries[a, b]` is D[a, b], for a ≤ b.
     stencil: StencilName = static()
+    harmonic: bool = static(default=False)
 
     def operator(self, grid: Grid) -> Stencil:
-        return tensor_stencil(grid, self.entries, self.stencil)
+        if not self.harmonic:
+            return tensor_stencil(grid, self.entries, self.stencil)
+        means = {offset: self.on_links(grid, a) for a, offset in enumerate(grid.unit_offsets)}
+        return Stencil.from_diffusivities(grid, means)
+
+    def on_links(self, grid: Grid, axis: int) -> Array:
+        return _link_mean(self.entries[axis, axis], self.harmonic, grid, axis)
 
     def across_border(self, grid: Grid, axis: int, outward: int) -> Array:
         return self.entries[axis, axis]
@@ -89,4 +107,35 @@ class OnFilters(NamedTuple):
         return FilterOperator(self.kernel, self.g, grid.packing.periodic)
 
 
-InternalField: TypeAlias = OnPixels | OnLinks | OnTensors | OnFilters
+# The forms that have a diffusivity along each axis, as borders, `Cells` and a flow need.
+AxialField: TypeAlias = OnPixels | OnLinks | OnTensors
+InternalField: TypeAlias = AxialField | OnFilters
+
+NOT_ALONG_AXES = (
+    "Cells need a diffusivity that acts along the axes, but this one has mixed tensor entries or "
+    "diagonal links. Set them to 0, or use an even grid, with numbers as spacing."
+)
+
+
+def stencil_on_cells(field: InternalField, grid: Grid) -> Stencil:
+    """The operator on a grid that has a `geometry`. It is yet to be divided by the volumes."""
+    assert grid.geometry is not None
+    assert isinstance(field, AxialField)
+    weights = {}
+    for axis, (offset, links) in enumerate(
+        zip(grid.unit_offsets, grid.geometry.links, strict=True)
+    ):
+        weights[offset] = field.on_links(grid, axis) * links.weight
+        for part in field.oblique(grid, axis):
+            weights[offset] = grid.guard(weights[offset], part == 0, NOT_ALONG_AXES)
+    return Stencil.from_weights(grid, weights)
+
+
+def _link_mean(g: Array, harmonic: bool, grid: Grid, axis: int) -> Array:
+    g = grid.materialize(g)
+    following = grid.neighbour(g, grid.unit_offsets[axis])
+    if not harmonic:
+        return (g + following) / 2
+    # The resistances of the two half cells add up, each in proportion to its share of the link.
+    share = 0.5 if grid.geometry is None else grid.geometry.links[axis].share
+    return in_series(g / share, following / (1 - share))

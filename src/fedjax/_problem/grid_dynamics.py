@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike
 
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import Packing
+from fedjax._core.arrays import quotient
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray
 from fedjax._equation.equation import Dynamics, EquationBounds, LinearEquation, VaryingEquation
@@ -15,8 +16,12 @@ from fedjax._equation.operator import Operator
 from fedjax._models.model import GridModel
 from fedjax._problem.bounds import Mass
 from fedjax._problem.grid_equation import GridEquation
+from fedjax._space.borders import Border, Side
 from fedjax._space.grid import Grid
+from fedjax._terms.border import BorderTerm
+from fedjax._terms.border_crossings import NonlinearBorders
 from fedjax._terms.sources import FixedPixels
+from fedjax._terms.state_function import StateFunction
 from fedjax._terms.term import Term
 
 
@@ -25,7 +30,7 @@ class GridDynamics(Dynamics):
     """u' = A u / mass + Σ terms, where the model builds A from an image.
 
     That image is the `guide` if there is one, and else the state. Pixels that are `fixed` do not
-    change. All arrays are in the internal order. Nothing here knows what kinds of term there are.
+    change. All arrays are in the internal order. `GridEquation` explains the last three fields.
     """
 
     grid: Grid
@@ -39,6 +44,27 @@ class GridDynamics(Dynamics):
     fixed_values: Array | None = None  # Set by `starting_from`.
     offset: Array | None = None  # What `without_offset` took from the state.
     time_unit: Array | None = None  # The span of time that the equation counts as 1, if not 1.
+    velocity: tuple[AnyArray, ...] | StateFunction | None = None
+    varying_mass: StateFunction | None = None
+    has_law: bool = static(default=False)
+
+    @property
+    def borders(self) -> dict[Side, Border]:
+        """The prepared border of each side that has a term."""
+        borders = {term.side: term.border for term in self.terms if isinstance(term, BorderTerm)}
+        for term in self.terms:
+            borders |= term.borders if isinstance(term, NonlinearBorders) else {}
+        return borders
+
+    def inverse_mass(self) -> Array | None:
+        """1 / (mass · volume), without any mass that varies. None stands for 1."""
+        grid, inverse = self.grid, None
+        if self.mass is not None:
+            inverse = self.mass.inverse(self.dtype, grid.valid, grid.layout.batch_ndim)
+        if grid.geometry is None:
+            return inverse
+        volume = jnp.asarray(grid.geometry.volume)
+        return quotient(jnp.ones_like(volume) if inverse is None else inverse, volume)
 
     @property
     def is_nonlinear(self) -> bool:
@@ -81,7 +107,7 @@ class GridDynamics(Dynamics):
         offset = self.grid.zero_invalid(common_offset([u, *levels], valid, self._pixel_axes))
         # A ignores a constant. So only what reads values, and not differences, needs to know of it.
         model_reads_values = self.is_nonlinear and not self.model.reads_only_differences
-        is_read = model_reads_values or self.terms
+        is_read = model_reads_values or self.terms or self.varying_mass is not None
         fixed_values = None if self.fixed_values is None else self.fixed_values - offset
         return replaced(self, fixed_values=fixed_values, offset=offset if is_read else None), offset
 
@@ -114,7 +140,7 @@ class GridDynamics(Dynamics):
         return grid.for_channels_of(guide).zero_invalid(guide)
 
     def for_backend(self, backend: Backend) -> tuple[LinearEquation | VaryingEquation, Packing]:
-        converts = self.has_varying_terms or self.model.reads_time
+        converts = self.has_varying_terms or self.model.reads_time or self.varying_mass is not None
         grid = self.grid.for_backend(backend, self.model.reach, converts)
         return self.equation_on(grid).with_constants_built(), grid.packing
 
@@ -133,13 +159,10 @@ class GridDynamics(Dynamics):
         if self.fixed_values is not None:
             values = jnp.where(fixed, pack(self.fixed_values), 0)
             terms.append(FixedPixels((~fixed).astype(self.dtype), values))
-        inverse_mass = image = None
-        if self.mass is not None:
-            inverse_mass = self.mass.inverse(self.dtype, self.grid.valid, grid.layout.batch_ndim)
-            inverse_mass = grid.packing.pack(inverse_mass)
+        inverse_mass, image = jax.tree.map(grid.packing.pack, self.inverse_mass()), None
         if not self.is_nonlinear:  # A model that reads no image still takes its type from one.
             image = jnp.zeros((), self.dtype) if self.guide is None else self._packed_guide(grid)
-        offset = jax.tree.map(grid.packing.pack, self.offset)
+        offset, velocity = jax.tree.map(grid.packing.pack, self.offset), self.velocity
         return GridEquation(
             grid,
             self.model,
@@ -150,4 +173,7 @@ class GridDynamics(Dynamics):
             self.max_diffusivity,
             self.dtype,
             self.time_unit,
+            velocity=tuple(map(pack, velocity)) if isinstance(velocity, tuple) else velocity,
+            varying_mass=self.varying_mass,
+            has_law=self.has_law,
         )

@@ -1,7 +1,8 @@
 """A call on a grid: its arguments checked, and its image carried to the loop and back."""
 
 import functools
-from typing import Self, TypeVar, cast
+from collections.abc import Iterable
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from fedjax._core import checks
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray
-from fedjax._equation.closure import Closure, closures_in
+from fedjax._equation.closure import closures_in
 from fedjax._equation.equation import EquationBounds
 from fedjax._models.adaptive import Adaptive, to_user_field
 from fedjax._models.computed import as_model
@@ -19,11 +20,14 @@ from fedjax._models.model import ArrayType
 from fedjax._problem.bounds import MAX_RATE, Bounded, Mass
 from fedjax._problem.grid_dynamics import GridDynamics
 from fedjax._problem.problem import Integrator, Problem
+from fedjax._space.borders import NEEDS_VELOCITY, Border, Flux, Outflow, Side
 from fedjax._space.domain import require_spacing_fits
+from fedjax._space.geometry import RULE_OF_FACES
 from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
 from fedjax._terms.border import CROSSES_BORDER, BorderTerm, oblique_parts
 from fedjax._terms.sources import Fidelity, Reaction, Source
+from fedjax._terms.state_function import StateFunction
 from fedjax._terms.term import Term, checked_array
 from fedjax._time.integrate import integrate
 from fedjax._time.plan import Plan
@@ -59,11 +63,13 @@ class GridProblem(Problem):
         min_mass: float | None = None,
         has_gaps: bool = False,
         is_simulation: bool = False,
+        is_physical: bool = False,
     ) -> Self:
         """The problem for these arguments of `diffuse`, with diffusivity 1 until `with_model`.
 
         `u` is a floating array. It must be finite at valid pixels, unless it `has_gaps`.
-        Terms may depend on the state or the time only if it `is_simulation`.
+        Terms may read the state or the time only if it `is_simulation`. Such a problem, or
+        one that `is_physical`, may have any border, and must be `completed` as in `physics.py`.
         """
         layout = image_layout = grid.layout
         if not has_gaps and not checks.is_traced(u):
@@ -74,6 +80,8 @@ class GridProblem(Problem):
         if callable(source) and not is_simulation:
             raise TypeError(_NEEDS_SIMULATE)
         borders, grid = grid.borders or {}, replaced(grid, borders=None)
+        if not (is_simulation or is_physical):
+            _require_linear_borders(borders.values())
         dynamics, state_type = GridDynamics(grid, Linear(), dtype), _state_type(u)
         free = grid.valid  # The pixels that can change. None stands for all.
         if fixed is not None:
@@ -118,19 +126,19 @@ class GridProblem(Problem):
             )
         dynamics = replaced(self.dynamics, model=model, max_diffusivity=max_diffusivity)
         problem = replaced(self, dynamics=dynamics)
-        if any(isinstance(term, BorderTerm) for term in dynamics.terms):
-            problem._require_model_fits_borders()
+        sides = [side for side, x in dynamics.borders.items() if not isinstance(x, Outflow)]
+        if sides:
+            problem._require_model_fits_borders(sides)
         return problem
 
-    def _require_model_fits_borders(self) -> None:
+    def _require_model_fits_borders(self, sides: list[Side]) -> None:
         """Refuse a model that is oblique at a border. A guard catches a traced field."""
         dynamics = self.dynamics
         model = dynamics.model.at_time(0.0)
-        is_known = not model.reads_image and checks.is_concrete((model, self.grid))
+        is_known = not model.reads_image and checks.is_concrete((model, self.grid.valid))
 
         def crossings(image: Array) -> list[Array]:
             field = model.evaluate(image, self.grid, dynamics.max_diffusivity)
-            sides = [term.side for term in dynamics.terms if isinstance(term, BorderTerm)]
             return [x for side in sides for x in oblique_parts(field, self.grid, side)]
 
         image = jax.eval_shape(
@@ -148,6 +156,11 @@ class GridProblem(Problem):
     @property
     def grid(self) -> Grid:
         return self.dynamics.grid
+
+    @property
+    def state_type(self) -> ArrayType:
+        """The type of the u that a user's function gets."""
+        return _state_type(self.u)
 
     @property
     def has_guide(self) -> bool:
@@ -191,7 +204,10 @@ class GridProblem(Problem):
     @property
     def rules_of_terms(self) -> str:
         """What the terms demand of their values, for a message about a result of NaN."""
-        return " ".join(dict.fromkeys(term.rule for term in self.dynamics.terms if term.rule))
+        rules = [term.rule for term in self.dynamics.terms if term.rule]
+        if self.grid.geometry is not None:
+            rules += [RULE_OF_FACES, "Beside Cells, a tensor must be diagonal."]
+        return " ".join(dict.fromkeys(rules))
 
     def first_image(self) -> Array:
         """What the model reads in the first cycle, in the user's order."""
@@ -212,6 +228,17 @@ def _state_type(u: AnyArray) -> ArrayType:
     return jax.typeof(u).update(dtype=checks.working_dtype(u.dtype), weak_type=False)
 
 
+def _require_linear_borders(borders: Iterable[Border]) -> None:
+    for border in borders:
+        if isinstance(border, Flux):
+            raise TypeError(
+                "A Flux border works only in simulate and steady_state. Use one of those, or a "
+                "Neumann or Robin border."
+            )
+        if isinstance(border, Outflow):
+            raise ValueError(NEEDS_VELOCITY)
+
+
 def _source_terms(
     source: object, grid: Grid, state_type: ArrayType, free: AnyArray | None, is_unbounded: bool
 ) -> list[Term]:
@@ -224,7 +251,7 @@ def _source_terms(
         source = replaced(source, max_rate=MAX_RATE) if is_unbounded else source
         return [source.prepared(grid, state_type)]
     if callable(source):
-        return [Reaction(cast(Closure[Array], source)).prepared(grid, state_type)]
+        return [Reaction(StateFunction.trace("source", source, grid, state_type))]
     return [Source(checked_array("source", source, grid.layout, free))]
 
 

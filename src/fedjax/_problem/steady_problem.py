@@ -31,6 +31,13 @@ class SteadyProblem(GridProblem):
         return self.dynamics.starting_from(state), state
 
     @property
+    def is_nonlinear_material(self) -> bool:
+        """Whether it is nonlinear at a border or on `Cells`, which no image model's problem is."""
+        dynamics = self.dynamics
+        is_on_cells = dynamics.is_nonlinear and self.grid.geometry is not None
+        return is_on_cells or any(term.reads_state for term in dynamics.terms)
+
+    @property
     def is_linear_in_u(self) -> bool:
         return not (self.dynamics.is_nonlinear or self.dynamics.terms)
 

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from fedjax._backend.backend import Backend
+from fedjax._core.arrays import quotient
 from fedjax._solvers.jacobi import PackedSystem
 
 
@@ -58,10 +59,10 @@ def conjugate_gradients(
     def iteration(last: Iterate) -> Iterate:
         z = backend.materialize(system.precondition(last.residual))
         energy = total(last.residual * z)
-        momentum = _ratio(energy, last.energy)
+        momentum = quotient(energy, last.energy)
         direction = backend.materialize(z + momentum * last.direction)
         response = backend.materialize(system.operator(direction))  # The operator is −B.
-        length = -_ratio(energy, total(direction * response))
+        length = -quotient(energy, total(direction * response))
         x = backend.materialize(last.x + length * direction)
         residual = backend.materialize(last.residual + length * response)
         slope_direction = 1 + momentum * last.slope_direction
@@ -75,8 +76,3 @@ def conjugate_gradients(
     return lax.while_loop(
         goes_on, iteration, Iterate(zeros, b, zeros, zero, zero, zero, no_cycles, no_cycles > 0)
     )
-
-
-def _ratio(a: Array, b: Array) -> Array:
-    """a / b, or 0 for a system that has nothing left to solve."""
-    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))

@@ -98,9 +98,16 @@ def probable_rate(
         min_mass = checks.number("min_mass", min_mass, positive=True)
     if mass is not None:
         least = mass.least if checks.is_concrete(mass) else min_mass or 0.0
-    if not least or (diffusivity is None and not is_fixed):
+    grid, g = dynamics.grid, 1.0 if diffusivity is None else diffusivity
+    if not least or dynamics.varying_mass is not None or (diffusivity is None and not is_fixed):
         return None
-    rate = dynamics.model.radius(dynamics.grid, 1.0 if diffusivity is None else diffusivity) / least
+    if grid.geometry is None:
+        rate = dynamics.model.radius(grid, g) / least
+    elif checks.is_concrete(grid.geometry) and diffusivity is not None:
+        weights = sum(np.asarray(links.weight, float) for links in grid.geometry.links)
+        rate = 4 * g * float(np.max(weights / np.asarray(grid.geometry.volume))) / least
+    else:
+        return None
     rate += 0.0 if max_fidelity is None else checks.number("max_fidelity", max_fidelity)
     return rate + sum(term.max_rate for term in dynamics.terms if term.max_rate < MAX_RATE)
 
@@ -124,7 +131,8 @@ def _obstacle_to_implicit(problem: GridProblem, has_operator: bool) -> str | Non
     if not is_static_shape(problem.u.shape):
         return "needs a shape that is not symbolic"
     dynamics = problem.dynamics
-    reading_u = [dynamics.model, *(term for term in dynamics.terms if term.reads_state)]
+    terms = [term for term in dynamics.terms if term.reads_state]
+    reading_u = dynamics.model, dynamics.velocity, dynamics.varying_mass, terms
     if not all(closure.has_forward_mode for closure in closures_in(reading_u)):
         return "needs jax.jvp of your functions, which a custom_vjp or a callback forbids"
     return None

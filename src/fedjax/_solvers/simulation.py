@@ -128,14 +128,18 @@ def _run(*arguments: PyTree, settings: _Settings) -> tuple[PyTree[Array], Report
         # One NaN fails the step, so a guard need not spread it.
         grid = replaced(problem.grid, guards_each_pixel=True)
         dynamics = replaced(problem.dynamics.starting_from(state), grid=grid, time_unit=unit)
+        shifted, offset = dynamics.without_offset(state)
         task = Task(
-            *dynamics.without_offset(state),
+            shifted,
+            offset,
             timeline.intervals,
-            observer,
+            observer.for_run(shifted, offset),
             max_step / unit,
             tolerance,
             observer.resolutions,
             reads_whole_state=observer.function is None,
+            has_first_reading=not observer.reads_borders,
+            shapes=observer.shapes,
             **settings._asdict(),
         )
         result, report = solve(state, task)

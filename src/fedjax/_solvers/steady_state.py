@@ -7,18 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from fedjax._backend.sharding import on_one_device, with_auto_sharding
-from fedjax._core.arrays import is_static_shape, sum_of
+from fedjax._core.arrays import is_static_shape, quotient, sum_of
 from fedjax._core.pytree import replaced
 from fedjax._core.types import AnyArray, Shape
 from fedjax._equation.compilation import bounded_jit
 from fedjax._equation.failure import Failure
 from fedjax._problem.grid_dynamics import GridDynamics
+from fedjax._problem.observer import Observer
 from fedjax._problem.steady_problem import SteadyProblem
 from fedjax._solvers.fixed_point import solve_nonlinear
 from fedjax._solvers.jacobi import DEFAULT_STEPS, JacobiSystem
+from fedjax._solvers.picard import solve_material
 from fedjax._solvers.solution import (
     SEE_FULL_OUTPUT,
     Report,
@@ -46,12 +48,13 @@ REASONS = {
     ),
     Failure.NOT_FINITE: (
         "It met NaN or infinity. The diffusivity and every rate must be finite, not negative and "
-        "within any bound, a border's cells need a diffusivity along the axes, and "
-        "each channel of inpaint needs a sample."
+        "within any bound, and each channel of inpaint needs a sample. Cells and a border's cells "
+        "need a diffusivity along the axes, and the faces of Cells must increase."
     ),
     Failure.NOT_UNIQUE: (
-        "The diffusivity reads the result, and a region has no fixed pixel, no fidelity and no "
-        "Dirichlet or Robin border, so nothing sets its level. Give it one, or use simulate."
+        "The equation is nonlinear, and a region has no fixed pixel, no fidelity and no border "
+        "whose flux falls as u rises, such as Dirichlet or Robin. So nothing sets its level. Give "
+        "it one, or use simulate."
     ),
     Failure.NO_WAY_OUT: (
         "There is no steady state: a region has a net source or inflow but no way out, so it fills "
@@ -72,7 +75,7 @@ def solve_steady(
 ) -> Array | Solution:
     """The result of `steady_state` or `inpaint`, whose arguments these are."""
     if tolerance is None:
-        tolerance = 1e-4 if problem.dynamics.is_nonlinear else 1e-6
+        tolerance = 1e-4 if problem.dynamics.is_nonlinear or problem.is_nonlinear_material else 1e-6
     stopping = Stopping.checked(steps, tolerance, max_cycles)
     # Where fixed pixels surround a small hole, the solve needs only a window around it.
     fixed, window = problem.dynamics.fixed, None
@@ -84,6 +87,18 @@ def solve_steady(
     for failure in Failure.ROUNDING, Failure.OUT_OF_CYCLES:  # These leave an iterate worth seeing.
         reasons[failure] += f" {SEE_FULL_OUTPUT}"
     return steady_value(problem, stopping, window, reasons)
+
+
+@bounded_jit
+def observed(observer: Observer, problem: SteadyProblem, value: Array) -> PyTree[Array]:
+    """What the user's `observe` makes of the steady state `value`."""
+
+    def read(observer: Observer, problem: SteadyProblem, value: Array) -> PyTree[Array]:
+        dynamics, _ = problem.posed()
+        state = replaced(problem, u=value).initial_state()
+        return observer.result(observer.for_run(dynamics, None)(state, None, None))
+
+    return with_auto_sharding(read, observer, problem, value, like=jnp.zeros(()))
 
 
 def steady_value(
@@ -107,7 +122,9 @@ def _report(problem: SteadyProblem, window: Window | None, stopping: Stopping) -
 
     def solve(problem: SteadyProblem, window: Window | None) -> Report:
         dynamics, state = problem.posed()
-        if dynamics.is_nonlinear:
+        if problem.is_nonlinear_material:
+            report = solve_material(_frozen_balance, dynamics, state, stopping)
+        elif dynamics.is_nonlinear:
             report = _solve_nonlinear(dynamics, state, problem.has_start, stopping)
         else:
             balance = _balance(dynamics, state, state, problem.has_start)
@@ -122,20 +139,23 @@ def _balance(dynamics: GridDynamics, start: Array, image: Array, has_start: bool
     """The equation with the model frozen at `image`."""
     # One NaN fails the whole solve, so a guard need not spread it.
     grid, fixed = replaced(dynamics.grid, guards_each_pixel=True), dynamics.all_fixed()
-    equation = replaced(dynamics, mass=None, fixed_values=None).equation_on(grid)
-    diffusion, diffusivity = equation.diffusion_at(image, None)
+    equation = replaced(dynamics, fixed_values=None).equation_on(grid)
+    diffusion, diffusivity = replaced(equation, inverse_mass=None).diffusion_at(image, None)
     assert isinstance(diffusion.operator, Stencil)
     # The masks have all pixels, but one channel if the channels share them, which saves work.
     free = jnp.ones((*grid.layout.batch, 1, *grid.layout.internal_spatial), bool)
     free = grid.zero_invalid(free if fixed is None else free & ~fixed)
-    moment, mass = equation.moment(None, None, diffusivity), jnp.ones_like(free, start.dtype)
-    if dynamics.mass is not None:
-        inverse = dynamics.mass.inverse(dynamics.dtype, grid.valid)
-        moment, mass = moment._replace(inverse_mass=inverse), mass / inverse
+    moment, mass = equation.moment(image, None, diffusivity), jnp.ones_like(free, start.dtype)
+    if equation.inverse_mass is not None:
+        mass = quotient(mass, equation.inverse_mass)
     forcings = tuple(term.safe_forcing(moment).times(mass) for term in equation.terms)
     # Otherwise each of the many kernels that read the weights would compile the model again.
     stencil = diffusion.operator.materialize()
     return Balance(stencil, free, start, forcings, mass if has_start else None, grid.valid)
+
+
+def _frozen_balance(dynamics: GridDynamics, v: Array) -> Balance:
+    return _balance(dynamics, v, v, has_start=False)
 
 
 def _solve_linear(balance: Balance, stopping: Stopping, window: Window | None) -> Report:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from fedjax._core.arrays import largest_size, least_divisor, power_of_two, sum_of
+from fedjax._core.arrays import largest_size, least_divisor, power_of_two, quotient, sum_of
 from fedjax._core.pytree import replaced
 from fedjax._core.types import AnyArray
 from fedjax._equation.failure import Failure
@@ -128,7 +128,33 @@ def _solve_anchored(balance: Balance, stopping: Stopping, guess: Array | None) -
     system, b = balance.system(level)
     guess = None if guess is None else jnp.where(balance.free, guess - level, 0)
     report = solve_linear(system, b, guess, stopping)
-    return report._replace(value=jnp.where(balance.free, level + report.value, balance.values))
+    x = report.value
+    if balance.sources and balance.mass is not None:
+        x += lax.stop_gradient(_missed_level(balance, level, x))
+    return report._replace(value=jnp.where(balance.free, level + x, balance.values))
+
+
+def _missed_level(balance: Balance, level: Array, x: Array) -> Array:
+    """The constant that x lacks for all flows into the domain to add up to 0.
+
+    If the sources nearly cancel and the ties are weak, as with a tiny fidelity, their rounding in
+    the residual is enough to shift the level. This sum leaves out the links, which cancel exactly.
+    """
+    balance, level, x = lax.stop_gradient((balance, level, x))
+    axes, zero = tuple(range(1, x.ndim)), jnp.zeros_like(x)
+    held = (~balance.free).astype(x.dtype)
+    ties = balance.rate + balance.stencil(held)
+    pulls = [f._replace(source=None).at(level) for f in balance.forcings if f.rate is not None]
+    inflow = sum_of([balance.stencil(held * (balance.values - level)), *pulls]) - ties * x
+    ties, inflow, source = (
+        jnp.where(balance.free, y, zero) for y in (ties, inflow, sum_of(balance.sources))
+    )
+    # Whole multiples of `unit` add up without rounding, and what is left of each is small.
+    unit = power_of_two(largest_size(source, axes)) / 256
+    coarse = unit * jnp.round(source / unit)
+    net = coarse.sum(axes, keepdims=True) + (source - coarse + inflow).sum(axes, keepdims=True)
+    shift = quotient(net, ties.sum(axes, keepdims=True))
+    return jnp.where(jnp.isfinite(shift), shift, 0)
 
 
 def _with_closed_regions(

@@ -12,7 +12,17 @@ import numpy as np
 from fedjax._core import checks
 from fedjax._core.pytree import replaced
 from fedjax._core.types import AnyArray
-from fedjax._space.borders import AxisBoundary, Border, BorderName, Side
+from fedjax._space.borders import (
+    FOR_EACH_SPECIES,
+    AxisBoundary,
+    Border,
+    BorderName,
+    Neumann,
+    Outflow,
+    Side,
+)
+from fedjax._space.cells import Cells
+from fedjax._space.geometry import Geometry
 from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
 
@@ -60,7 +70,17 @@ def _warn_if_like_colour_image(u: AnyArray) -> None:
 
 def checked_spacing(spacing: object, ndim: int) -> tuple[float, ...]:
     """One positive number for each spatial axis."""
-    checks.require_static("spacing", spacing)
+    if any(isinstance(entry, Cells) for entry in _entries(spacing)):
+        raise TypeError(
+            "Cells work only in simulate and steady_state. Use one of those, or pass the width of "
+            "an even grid as spacing."
+        )
+    if checks.is_traced(spacing):
+        raise TypeError(
+            "spacing shapes the compiled program, so it cannot be traced. Pass a Python number, or "
+            "list it in jit's static_argnames. simulate and steady_state also take Cells(faces), "
+            "whose faces may be traced."
+        )
     array = np.asarray(checks.real_array("spacing", spacing))
     if array.shape not in ((), (ndim,)):
         raise ValueError(
@@ -71,6 +91,10 @@ def checked_spacing(spacing: object, ndim: int) -> tuple[float, ...]:
     for h in steps:
         require_spacing_fits(h, np.dtype("float64"))  # In which the steps are planned.
     return steps
+
+
+def _entries(spacing: object) -> list[object]:
+    return list(spacing) if isinstance(spacing, tuple | list) else [spacing]
 
 
 def require_spacing_fits(h: float, dtype: np.dtype) -> None:
@@ -87,24 +111,30 @@ def require_spacing_fits(h: float, dtype: np.dtype) -> None:
 def checked_boundary(boundary: object, ndim: int) -> tuple[AxisBoundary, ...]:
     """For each spatial axis, one kind of border or a pair (low, high)."""
     kinds = tuple(boundary) if isinstance(boundary, tuple | list) else (boundary,) * ndim
-    if ndim == 1 and len(kinds) == 2 and any(isinstance(kind, Border) for kind in kinds):
+    if ndim == 1 and len(kinds) == 2 and any(isinstance(_as_border(x), Border) for x in kinds):
         kinds = (kinds,)  # A signal has only one axis, so this can only be its pair.
     if len(kinds) != ndim:
         raise ValueError(
             f"boundary has {len(kinds)} entries, but there are {ndim} spatial axes. Pass one kind "
             "for all sides, or an entry for each axis other than channel_axis. An entry is one "
-            "kind, or a pair (low, high)."
+            f"kind, or a pair (low, high). {FOR_EACH_SPECIES}"
         )
     return tuple(map(_checked_axis_boundary, kinds))
 
 
+def _as_border(kind: object) -> object:
+    return Outflow() if isinstance(kind, str) and kind == "outflow" else kind
+
+
 def _checked_axis_boundary(entry: object) -> AxisBoundary:
-    low, high = entry if isinstance(entry, tuple | list) and len(entry) == 2 else (entry, entry)
+    pair = entry if isinstance(entry, tuple | list) and len(entry) == 2 else (entry, entry)
+    low, high = map(_as_border, pair)
     for kind in low, high:
         if not (isinstance(kind, Border) or (isinstance(kind, str) and kind in _NAMES)):
             raise ValueError(
-                f"boundary must be one of {', '.join(map(repr, _NAMES))}, a Dirichlet, a Neumann "
-                f"or a Robin, or for one axis a pair (low, high) of them, got {entry!r}."
+                f"boundary must be one of {', '.join(map(repr, _NAMES))}, a Dirichlet, a Neumann, "
+                f"a Robin or a Flux, or for one axis a pair (low, high) of them, got {entry!r}. "
+                f"{FOR_EACH_SPECIES}"
             )
     if isinstance(low, str) and isinstance(high, str) and low == high:
         return cast(BorderName, low)
@@ -156,3 +186,65 @@ def checked_grid(
         if isinstance(border, Border)
     }
     return replaced(grid, borders=borders or None)
+
+
+def checked_grid_of_cells(
+    layout: Layout,
+    spacing: object,
+    boundary: object,
+    valid: object,
+    masked: np.ndarray | None,
+    dtype: np.dtype,
+) -> Grid:
+    """`checked_grid`, where `spacing` may hold `Cells`. Their geometry is kept in `dtype`."""
+    entries, ndim = _entries(spacing), len(layout.spatial)
+    if not any(isinstance(entry, Cells) for entry in entries):
+        return checked_grid(layout, spacing, boundary, valid, masked)
+    entries *= ndim if isinstance(spacing, Cells) else 1
+    widths = tuple(1.0 if isinstance(entry, Cells) else entry for entry in entries)
+    grid = checked_grid(layout, widths, boundary, valid, masked)
+    if sum(isinstance(x, Cells) and x.geometry != "flat" for x in entries) > 1:
+        raise ValueError(
+            "Only one axis can be the radius of a cylinder or a sphere. Give spacing an entry for "
+            "each spatial axis, as in (Cells(r, 'cylinder'), dz), and name any channel_axis."
+        )
+    for axis, entry in enumerate(entries):
+        if isinstance(entry, Cells):
+            _require_cells_fit(entry, grid, axis, dtype)
+    axes = [x if isinstance(x, Cells) else h for x, h in zip(entries, grid.spacing, strict=True)]
+    return replaced(grid, geometry=Geometry.of(axes, grid.packing.periodic, grid.layout, dtype))
+
+
+def _require_cells_fit(cells: Cells, grid: Grid, axis: int, dtype: np.dtype) -> None:
+    size, shape = grid.layout.spatial[axis], np.shape(cells.faces)
+    if shape != (size + 1,):
+        raise ValueError(
+            f"u has {size} cells along spatial axis {axis}, but the faces of its Cells have shape "
+            f"{shape}. Give {size + 1} faces: one more than there are cells."
+        )
+    if grid.layout.ghost_widths[axis]:
+        raise ValueError("An axis of Cells cannot have a 'zero' border. Use Dirichlet(0.0).")
+    if grid.packing.periodic[axis] and cells.geometry != "flat":
+        raise ValueError(
+            f"The radius of a {cells.geometry} cannot be periodic. Give boundary an entry for each "
+            "axis, with another kind for this one."
+        )
+    if not checks.is_concrete(cells):
+        return
+    faces = np.asarray(cells.faces, np.float64)
+    for width in np.diff(faces).min(), np.diff(faces).max():
+        require_spacing_fits(width, dtype)
+    # One kind for both ends means the surface. A border of its own at the centre is a mistake.
+    low, high = ((grid.borders or {}).get(Side(axis, outward)) for outward in (-1, 1))
+    if cells.geometry != "flat" and faces[0] == 0 and not (low is high or _insulates(low)):
+        raise ValueError(
+            f"The first face of this {cells.geometry} has the radius 0, so nothing can cross it, "
+            f"and its {type(low).__name__} would have no effect. Use 'reflect' there, or start the "
+            "faces at the radius of the well or the core."
+        )
+
+
+def _insulates(border: Border | None) -> bool:
+    if not isinstance(border, Neumann) or callable(border.flux):
+        return border is None
+    return checks.is_concrete(border.flux) and not np.any(border.flux)

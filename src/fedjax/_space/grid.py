@@ -23,6 +23,7 @@ from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray, Offset
 from fedjax._equation import guards
 from fedjax._space.borders import Border, Side
+from fedjax._space.geometry import Geometry
 from fedjax._space.layout import Layout
 
 # Any pytree of arrays.
@@ -59,6 +60,8 @@ class Grid:
         borders: The user's `Dirichlet`, `Neumann` and `Robin` borders, until a problem takes them.
         guards_each_pixel: Whether a bad value turns only its own pixel into NaN. That spares each
             step a reduction, and suits a caller that looks for NaN at the end.
+        geometry: The shapes of the cells, if any axis has `Cells`. The `spacing` of such an axis
+            has no meaning.
     """
 
     valid: AnyArray | None
@@ -68,6 +71,7 @@ class Grid:
     positions: tuple[Array, ...] | None = None
     borders: dict[Side, Border] | None = None
     guards_each_pixel: bool = static(default=False)
+    geometry: Geometry | None = None
 
     @classmethod
     def of(
@@ -92,7 +96,15 @@ class Grid:
         packing = packing.for_conversions() if converts else packing
         valid = jax.tree.map(packing.pack, self.valid)
         positions = tuple(packing.pack(self._position(axis)) for axis in range(self.ndim))
-        return replaced(self, valid=valid, packing=packing, positions=positions)
+        geometry = self.geometry and self.geometry.with_links_packed(packing.pack)
+        return replaced(self, valid=valid, packing=packing, positions=positions, geometry=geometry)
+
+    def geometry_in(self, dtype: np.dtype) -> Geometry:
+        """`geometry`, or that of an even grid. Only its links are packed."""
+        if self.geometry is not None:
+            return self.geometry
+        even = Geometry.of(self.spacing, self.packing.periodic, self.layout, dtype)
+        return even.with_links_packed(self.packing.pack)
 
     def _position(self, axis: int) -> Array:
         """Each pixel's position along a spatial axis, from 1 to that axis's size."""
@@ -198,6 +210,11 @@ class Grid:
         end = 1 if outward < 0 else self.layout.internal_spatial[axis]
         return self.zero_invalid(self._position(axis) == jnp.asarray(end))
 
+    def on_side(self, array: Array, axis: int, outward: int) -> Array:
+        """The layer of `array` in the `border_cells`, in internal order."""
+        array, *_ = jnp.broadcast_arrays(array, *map(self._position, range(self.ndim)))
+        return jnp.asarray(self.layout.side_of(self.packing.unpack(array), axis, outward))
+
     def zero_outside(self, array: Array) -> Array:
         """`array` with zeros at invalid pixels and in margins, unless all pixels share a value."""
         if all(array.shape[axis] == 1 for axis in self.packing.pixel_axes if array.ndim):
@@ -288,7 +305,7 @@ class Grid:
         )
         return self.packing.backend.custom_vjp(read, read_vjp)(array, masks)
 
-    def _difference(self, image: Array, offset: Offset) -> Array:
+    def difference(self, image: Array, offset: Offset) -> Array:
         """image[p + offset] − image[p], or zero where that link is closed."""
         return self.neighbour(image, offset) - self.is_open(offset).astype(image.dtype) * image
 
@@ -298,7 +315,7 @@ class Grid:
         Here and in the gradients below, `materialize` a costly image first, as it is shifted.
         """
         slopes = [
-            self._difference(image, axis) / h
+            self.difference(image, axis) / h
             for axis, h in zip(self.unit_offsets, self.spacing, strict=True)
         ]
         return self.packing.materialize_for_gradient(slopes)
@@ -306,7 +323,7 @@ class Grid:
     def gradient(self, image: Array) -> list[Array]:
         """Central differences (u[p + 1] − u[p − 1]) / 2h. A closed link counts as flat."""
         slopes = [
-            (self._difference(image, axis) - self._difference(image, opposite(axis))) * (0.5 / h)
+            (self.difference(image, axis) - self.difference(image, opposite(axis))) * (0.5 / h)
             for axis, h in zip(self.unit_offsets, self.spacing, strict=True)
         ]
         return self.packing.materialize_for_gradient(slopes)
@@ -322,7 +339,7 @@ class Grid:
         for rotation in range(1, self.ndim):
             for a, slope in enumerate(self.materialize(slopes)):
                 across = self.unit_offsets[(a + rotation) % self.ndim]
-                second = self._difference(slope, across) + self._difference(slope, opposite(across))
+                second = self.difference(slope, across) + self.difference(slope, opposite(across))
                 slopes[a] = self.packing.materialize_for_gradient(slope + 3 / 16 * second)
         return slopes
 

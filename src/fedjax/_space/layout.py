@@ -163,22 +163,36 @@ class Layout:
         order += range(self.internal_ndim, self.internal_ndim + len(tail))
         return cast(ArrayT, self._with_ghost_cells(full.transpose(order)))
 
-    def side_to_internal(self, array: ArrayT, axis: int, name: str) -> ArrayT:
-        """Values over one side, in internal order, with length 1 along the spatial `axis`.
-
-        They have the shapes of `to_internal` without that axis, or one value for each channel.
-        """
+    def side(self, axis: int) -> "Layout":
+        """The layout of an array over one side, which lacks the spatial `axis`."""
         spatial_axes = [
             a for a in range(self.batch_ndim, len(self.shape)) if a != self.channel_axis
         ]
         gone, channel_axis = spatial_axes[axis], self.channel_axis
-        side = dataclasses.replace(
+        return dataclasses.replace(
             self,
             shape=self.shape[:gone] + self.shape[gone + 1 :],
             channel_axis=None if channel_axis is None else channel_axis - (channel_axis > gone),
             ghost_widths=self.ghost_widths[:axis] + self.ghost_widths[axis + 1 :],
         )
-        if channel_axis is not None and array.shape == (self.channels,):
+
+    def side_to_user(self, array: Array, axis: int) -> Array:
+        """The inverse of `side_to_internal`, for an array with a value for each entry."""
+        return self.side(axis).to_user(jnp.squeeze(array, self._internal_axis(axis)))
+
+    def along_axis(self, values: ArrayT, axis: int) -> ArrayT:
+        """A value for each position along a spatial `axis`, in internal order."""
+        shape = [1] * self.internal_ndim
+        shape[self._internal_axis(axis)] = len(values)
+        return cast(ArrayT, values.reshape(shape))
+
+    def side_to_internal(self, array: ArrayT, axis: int, name: str) -> ArrayT:
+        """Values over one side, in internal order, with length 1 along the spatial `axis`.
+
+        They have the shapes of `to_internal` without that axis, or one value for each channel.
+        """
+        side = self.side(axis)
+        if self.channel_axis is not None and array.shape == (self.channels,):
             if array.shape != side.spatial:
                 return self.per_channel(array)
             checks.warn(

@@ -6,15 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fedjax._core import checks
 from fedjax._core.pytree import pytree, replaced, static
 from fedjax._core.types import AnyArray
-from fedjax._equation.closure import Closure, time_type
 from fedjax._equation.equation import LinearEquation
 from fedjax._equation.forcing import Forcing
 from fedjax._equation.offset import Conservation
-from fedjax._models.model import ArrayType
 from fedjax._space.grid import Grid
+from fedjax._terms.state_function import StateFunction
 from fedjax._terms.term import Moment, Term
 
 
@@ -40,35 +38,21 @@ class Source(Term):
 class Reaction(Term):
     """u' += function(u, t), for a user's function. One that ignores u is a forcing in time."""
 
-    # Once prepared, a closure that takes u in user order, and returns the internal order.
-    function: Closure[Array]
+    function: StateFunction
 
     rule = "The source must be finite."
 
-    def prepared(self, grid: Grid, state_type: ArrayType) -> Self:
-        def source(u: Array, t: Array) -> Array:
-            values = checks.float_array("source", self.function(u, t))
-            return jnp.asarray(grid.layout.to_internal(values, "source"), u.dtype)
-
-        checks.require_arguments("source", self.function, "u", "t")
-        traced = Closure.trace("source", source, state_type, time_type(state_type))
-        return replaced(self, function=traced)
-
     @property
     def reads_state(self) -> bool:
-        return self.function.reads(0)
+        return self.function.reads_state
 
     @property
     def reads_time(self) -> bool:
-        # A function of neither is still called in each step, for any effect that it has.
-        return self.function.reads(1) or not self.reads_state
+        return self.function.reads_time
 
     def forcing(self, moment: Moment) -> Forcing:
-        grid = moment.grid
-        u = None
-        if self.reads_state:
-            u = grid.layout.to_user(grid.packing.unpack_in_step(moment.u))
-        return Forcing(source=grid.packing.pack_in_step(self.function(u, moment.t)))
+        u = moment.u if self.reads_state else None
+        return Forcing(source=self.function(moment.grid, u, moment.t))
 
     def safe_forcing(self, moment: Moment) -> Forcing:
         return jax.tree.map(moment.grid.zero_invalid, self.forcing(moment))  # It has no rate.

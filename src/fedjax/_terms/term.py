@@ -17,8 +17,9 @@ from fedjax._equation.closure import Closure
 from fedjax._equation.equation import LinearEquation
 from fedjax._equation.forcing import Forcing
 from fedjax._equation.offset import Conservation
-from fedjax._models.internal_fields import InternalField
+from fedjax._models.internal_fields import AxialField, InternalField
 from fedjax._models.model import ArrayType
+from fedjax._space.flow import Flow
 from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
 
@@ -32,6 +33,8 @@ class Moment(NamedTuple):
         t: The time. Like the state, it is None for a term that declares that it does not read it.
         diffusivity: What the model has made of the state, for a term that `reads_diffusivity`.
         time_unit: The span of t that the loop counts as 1, if it has a unit of its own.
+        flow: The velocity, if there is one.
+        law: If g is a function of u, it gives g for any u on any grid, at this time.
     """
 
     grid: Grid
@@ -42,6 +45,13 @@ class Moment(NamedTuple):
     inverse_mass: Array | None
     dtype: np.dtype
     time_unit: Array | None = None
+    flow: Flow | None = None
+    law: Callable[[Array, Grid], InternalField] | None = None
+
+    @property
+    def axial_diffusivity(self) -> AxialField:
+        assert isinstance(self.diffusivity, AxialField)
+        return self.diffusivity
 
     @property
     def u(self) -> Array:
@@ -74,8 +84,13 @@ class Term:
 
     @property
     def reads_state(self) -> bool:
-        """Whether `forcing` uses `moment.u`. If so, `simulate` estimates how fast it acts."""
+        """Whether `forcing` uses `moment.u`."""
         return True
+
+    @property
+    def is_reaction(self) -> bool:
+        """Whether it depends on u beyond its rate, so that `simulate` must estimate its speed."""
+        return self.reads_state
 
     @property
     def reads_time(self) -> bool:

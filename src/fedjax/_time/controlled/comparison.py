@@ -28,12 +28,12 @@ class Difference(NamedTuple):
 
 
 def difference(
-    packed: Packed, task: Task, start: Result, coarse: Result, fine: Result, largest: Array
+    packed: Packed, task: Task, first: Array, coarse: Result, fine: Result, largest: Array
 ) -> Difference:
     """Compare `coarse` with `fine`, whose last states are packed.
 
     Args:
-        start: The first state, and its reading.
+        first: The packed state at t = 0.
         largest: The largest size that the state has had.
     """
     eps, end = float(jnp.finfo(fine.end.dtype).eps), packed.leave(fine.end)
@@ -41,19 +41,24 @@ def difference(
     # Nor does a state that has died away keep more than the rounding of its former size.
     has_died_away = largest_size(fine.end) < FAINTEST * largest
     size = jnp.where(has_died_away, largest, fine.end)
-    shaken = packed.leave(fine.end + 16 * eps * size * noise_like(fine.end))
-    noises = [a - b for a, b in zip(task.observe(shaken), task.observe(end), strict=True)]
+    shaken = fine.end + 16 * eps * size * noise_like(fine.end)
+    t = task.intervals.at(-1).reading_time
+    noises = [a - b for a, b in zip(packed.read(shaken, t), packed.read(fine.end, t), strict=True)]
 
-    arrays = zip(
-        coarse.readings, fine.readings, start.readings, noises, task.resolutions, strict=True
-    )
+    starts = packed.read(first, 0 * t) if task.has_first_reading else [x[0] for x in fine.readings]
+    arrays = zip(coarse.readings, fine.readings, starts, noises, task.resolutions, strict=True)
     found = [
-        _between(coarser, finer, first, noise, resolution)
-        for coarser, finer, first, noise, resolution in arrays
+        _between(coarser, finer, start, noise, resolution)
+        for coarser, finer, start, noise, resolution in arrays
         if resolution is not None and finer.size != 0
     ]
     if not task.reads_whole_state:
-        last = _between(packed.leave(coarse.end), end, start.end, shaken - end, eps).relative
+        coarser, start, noise = (
+            packed.leave(coarse.end),
+            packed.leave(first),
+            packed.leave(shaken) - end,
+        )
+        last = _between(coarser, end, start, noise, eps).relative
         last = jnp.where(has_died_away, 0, last)
         found.append(Difference(last, last))
     return Difference(*(jnp.stack(column).max() for column in zip(*found, strict=True)))

@@ -70,7 +70,7 @@ def refine(
 ) -> tuple[Result, Report, Tape | None]:
     """The result of a run that is good enough. A `tape` gets that run's steps."""
     packed = Packed.of(backend, task)
-    first_state, start = packed.enter(u), Result(u, task.observe(u))
+    first_state = packed.enter(u)
     first_control, has_reaction = (
         Control.of(packed, task, first_state),
         packed.equation.has_reaction,
@@ -85,7 +85,7 @@ def refine(
         run = march(packed, task, control, first_state, last.tape, records=~only_checks)
         gap = lax.cond(
             number > 0,
-            lambda: difference(packed, task, start, last.result, run.result, run.largest),
+            lambda: difference(packed, task, first_state, last.result, run.result, run.largest),
             lambda: Difference(run.report.error, run.report.error),  # It is not used.
         )
         gap = jax.tree.map(control.shared, gap)

@@ -149,8 +149,8 @@ def _run_backwards(residuals: _Residuals, result_bar: Result) -> Cotangents:
         (local, combine), interval = theta_in(number), intervals.at(number)
 
         def reading(theta: Theta, u: Array) -> list[Array]:
-            packed, _ = combine(theta)
-            return packed.observe(packed.leave(u))
+            packed, interval = combine(theta)
+            return packed.read(u, interval.reading_time)
 
         reading_bar = [x[interval.slot] for x in result_bar.readings]
         reading_bar = [jnp.where(interval.ends_at_reading, x, 0) for x in reading_bar]

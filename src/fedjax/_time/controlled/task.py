@@ -1,9 +1,8 @@
 """What the loop is asked to simulate."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -11,10 +10,12 @@ from jaxtyping import Array
 from fedjax._backend.backend import Backend
 from fedjax._backend.packing import GridPacking
 from fedjax._core.pytree import pytree, static
-from fedjax._core.types import AnyArray, Index
+from fedjax._core.types import AnyArray, Index, Shape
 from fedjax._equation.closure import closures_in
 from fedjax._equation.equation import Dynamics, Equation
 from fedjax._time.steppers.stepper import Step, Stepper
+
+Observe: TypeAlias = Callable[[Array, Array | None, Array], list[Array]]
 
 
 class Interval(NamedTuple):
@@ -34,6 +35,12 @@ class Interval(NamedTuple):
     def at(self, number: Index) -> "Interval":
         """One of a list of intervals."""
         return Interval(*(x[number] for x in self))
+
+    @property
+    def reading_time(self) -> Array:
+        """Just before the end. If a forcing jumps there, a reading sees the one that has acted."""
+        end = jnp.asarray(self.start + self.length)
+        return end * (1 - 4 * jnp.finfo(end.dtype).eps)
 
     def step(self, begin: Array, share: Array) -> Step:
         """The step over the part of this interval from `begin` to `begin` + `share`.
@@ -62,11 +69,15 @@ class Task:
 
     Attributes:
         dynamics: Those of the state minus `offset`.
-        observe: A pytree that maps a state to its reading: a list of arrays of the state's type.
+        observe: A pytree that maps a state, its offset and its time to a reading: a list of arrays
+            of the state's type.
         tolerance: The goal for the error of the readings. With None, the steps have `max_step`.
         resolutions: For each array of a reading, the relative rounding of the type that the user
             gets. It is None for integers, which have no error to speak of.
         reads_whole_state: Whether a reading is the state itself.
+        has_first_reading: Whether a reading at t = 0 tells how much the readings vary. A flux need
+            not, as it may start from infinity.
+        shapes: For each array of a reading, its shape.
         readings: How many readings there are.
         compensates: Whether there may be so many steps that their rounding must be made up for.
     """
@@ -74,11 +85,13 @@ class Task:
     dynamics: Dynamics
     offset: Array | None
     intervals: Interval
-    observe: Callable[[Array], list[Array]]
+    observe: Observe
     max_step: Array
     tolerance: Array | None
     resolutions: tuple[float | None, ...] = static()
     reads_whole_state: bool = static()
+    has_first_reading: bool = static()
+    shapes: tuple[Shape, ...] = static()
     readings: int = static()
     compensates: bool = static()
     method: type[Stepper] = static()
@@ -86,8 +99,7 @@ class Task:
 
     def blank_readings(self, u: Array) -> list[Array]:
         """Each array of a reading, stacked along a new first axis, and filled with zeros."""
-        shapes = [x.shape for x in jax.eval_shape(lambda f, u: f(u), self.observe, u)]
-        return [jnp.zeros_like(u, shape=(self.readings, *shape)) for shape in shapes]
+        return [jnp.zeros_like(u, shape=(self.readings, *shape)) for shape in self.shapes]
 
 
 @pytree
@@ -96,7 +108,7 @@ class Packed:
 
     equation: Equation
     offset: Array | None
-    observe: Callable[[Array], list[Array]]
+    observe: Observe
     method: type[Stepper] = static()
     packing: GridPacking = static()
     backend: Backend = static()
@@ -121,9 +133,12 @@ class Packed:
         u = self.packing.unpack(u)
         return u if self.offset is None else u + self.offset
 
+    def read(self, u: Array, t: Array) -> list[Array]:
+        return self.observe(self.packing.unpack(u), self.offset, t)
+
     def with_reading(self, readings: list[Array], u: Array, interval: Interval) -> list[Array]:
         """`readings`, with that of `u` in the interval's slot. A later one overwrites a jump's."""
-        pairs = zip(readings, self.observe(self.leave(u)), strict=True)
+        pairs = zip(readings, self.read(u, interval.reading_time), strict=True)
         return [lax.dynamic_update_index_in_dim(all_, x, interval.slot, 0) for all_, x in pairs]
 
 
