@@ -54,6 +54,7 @@ def fixed_point(
     goal: float,
     max_cycles: int,
     has_trial_round: Array | bool = False,
+    shortened: Callable[[Array, Array], Array] = lambda x, step: step,
 ) -> Report:
     """The report of the last G, with the cycles of all, once x moves by less than goal · scale.
 
@@ -61,6 +62,7 @@ def fixed_point(
         function: G, which also gets whether this is the trial round.
         scale_of: The size of a change of x that counts as 1, for each channel.
         has_trial_round: Whether the first G only replaces `start` with a better one.
+        shortened: The part of a step from x that is safe to take.
     """
     eps, pixel_axes = jnp.finfo(start.dtype).eps, tuple(range(1, start.ndim))
 
@@ -83,6 +85,7 @@ def fixed_point(
         # The step counts too, since an iteration that creeps has a small residual.
         allowed = goal * scale + 8 * eps * largest_size(x, pixel_axes)
         is_small = (abs(r) <= allowed).all() & (abs(step) <= 10 * allowed).all()
+        step = jnp.where(is_trial, step, shortened(x, step))
 
         report = report._replace(cycles=last.report.cycles + report.cycles)
         is_done = (is_small & ~is_trial) | (is_first & ~is_finite)

@@ -5,6 +5,7 @@ problem by multigrid. The steady state is v = G(v): Picard's iteration inside, a
 borders. Its derivative solves the linear equation dv = (∂G/∂v) dv + (∂G/∂θ) dθ in the same way.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from fedjax._backend.lockstep import settled
 from fedjax._backend.sharding import match_varying_axes
 from fedjax._core.arrays import largest_size, quotient
 from fedjax._core.pytree import replaced
@@ -26,6 +28,7 @@ from fedjax._solvers.implicit import GRADIENT_FAILED, LinearMap
 from fedjax._solvers.solution import Report, Stopping
 from fedjax._solvers.stencil_system import Balance, solve_balance
 from fedjax._space.components import ANCHORED
+from fedjax._space.stencil import Stencil
 
 
 def solve_material(
@@ -55,7 +58,10 @@ def solve_material(
     def scale_of(v: Array) -> Array:
         return range_of(v) + 1e-3 * largest_size(v, axes)  # A uniform v has no range.
 
-    root = fixed_point(frozen_solve, first, scale_of, goal, stopping.max_cycles, needs_trial)
+    shortened = functools.partial(_gentle_step, lambda v: balance_at(constants, v).stencil)
+    root = fixed_point(
+        frozen_solve, first, scale_of, goal, stopping.max_cycles, needs_trial, shortened
+    )
 
     def residual(v: Array) -> Array:
         balance = balance_at(dynamics, jnp.where(free, v, start))
@@ -78,6 +84,23 @@ def solve_material(
     labels = balance_at(_conducting(constants), root.value).labels()
     is_open = (labels != ANCHORED) & (root.failure != int(Failure.NOT_FINITE))
     return root._replace(value=value).failing(Failure.NOT_UNIQUE, is_open)
+
+
+def _gentle_step(stencil_at: Callable[[Array], Stencil], v: Array, step: Array) -> Array:
+    """`step`, halved in each cell until it changes the cell's links by at most a factor of 4.
+
+    Frozen where a steep law hardly conducts, a solve overshoots by orders of magnitude.
+    """
+    before = stencil_at(v).absolute_degree()
+
+    def halved(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, count, _ = carry
+        after = stencil_at(v + step).absolute_degree()
+        is_gentle = (after <= 4 * before) & (4 * after >= before) | (before == 0)
+        return jnp.where(is_gentle, step, step / 2), count + 1, is_gentle.all()
+
+    start = settled(halved, (step, jnp.int32(0), jnp.bool_(False)))
+    return lax.while_loop(lambda carry: ~carry[2] & (carry[1] < 200), halved, start)[0]
 
 
 def _conducting(dynamics: GridDynamics, g: Array | None = None) -> GridDynamics:
