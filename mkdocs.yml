@@ -14,11 +14,13 @@ nav:
       - tutorial-segmentation.md
       - tutorial-learning.md
       - tutorial-depth.md
+      - tutorial-membrane.md
       - tutorial-plate.md
   - gallery.md
   - Guides:
       - choosing.md
       - filters.md
+      - grids.md
       - simulation.md
       - steady-states.md
       - layers.md

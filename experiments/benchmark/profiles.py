@@ -41,6 +41,10 @@ class Profile:
     observe: Callable[[Any, Any], Any] = lambda u, xp: u
     scale: float = 1.0  # Of u, for the rivals' absolute tolerance.
 
+    @property
+    def is_fed(self) -> list[bool]:
+        return [flux != 0 for flux in self.inflows(0.0)]
+
     def rate(self, xp: Any) -> Callable[[Any, Any, Any], Any]:
         """(t, u, p) -> u', for the rivals."""
         areas, volumes = self.faces**self.power, np.diff(self.faces ** (self.power + 1))
@@ -110,23 +114,18 @@ def couple(n: int = 200) -> Profile:
 
 
 def with_fedjax(problem: Profile, tolerance: float, p: Any) -> Any:
-    faces, power = problem.faces, problem.power
-    areas, volumes = faces**power, np.diff(faces ** (power + 1)) / (power + 1)
-    links = np.append(areas[1:-1] / np.diff(faces[1:] + faces[:-1]), 0)
-
-    def diffusivity(u: Any, t: Any) -> Any:
-        g = problem.diffusivity(p, u, jnp) * jnp.ones_like(u)
-        return fedjax.LinkWeights((links * (g + jnp.roll(g, -1)))[:, None])
-
     def border(end: int) -> Any:
-        return fedjax.Neumann(lambda t: problem.inflows(t)[end] * areas[end])
+        return (
+            fedjax.Neumann(lambda t: problem.inflows(t)[end]) if problem.is_fed[end] else "reflect"
+        )
 
     return fedjax.simulate(
         problem.start,
         problem.times,
-        diffusivity=diffusivity,
-        mass=problem.capacity(p, jnp) * volumes,
-        boundary=(border(0), border(-1)),
+        diffusivity=lambda u, t: problem.diffusivity(p, u, jnp),
+        mass=problem.capacity(p, jnp),
+        boundary=[(border(0), border(1))],
+        spacing=fedjax.Cells(problem.faces, ("flat", "cylinder", "sphere")[problem.power]),
         jumps=problem.jumps,
         observe=lambda u: problem.observe(u, jnp),
         tolerance=tolerance,

@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import ROOT, run_python
+from scipy import special
 
 mpl.use("agg")
 
@@ -43,6 +44,27 @@ def test_aquifer(run, optimised, tmp_path):
     assert aquifer["misfit"] < 1.5 * aquifer["NOISE"]
     assert aquifer["error"] < 0.6 * aquifer["before"]
     assert (tmp_path / "out/aquifer.png").exists()
+
+
+def test_pumping_test_recovers_a_theis_curve(run, tmp_path):
+    minutes, k, storage = np.geomspace(1, 3000, 25), 4.0, 3e-4
+    for distance in 12, 60:
+        spread = distance**2 * storage / (4 * k * minutes / 1440)
+        heads = -300 / (4 * np.pi * k * 20) * special.exp1(spread)
+        np.savetxt(f"{distance}.txt", np.c_[minutes, heads])
+    arguments = "12.txt 60.txt --distances 12 60 --discharge 300 --thickness 20 --radius 0.05"
+    fit = run("examples/pumping_test.py", *arguments.split())
+    np.testing.assert_allclose([fit["k"], fit["storage"]], [k, storage], rtol=5e-3)
+    assert (tmp_path / "out/pumping_test.png").exists()
+
+
+def test_diffusion_couple_recovers_an_error_function(run, optimised, tmp_path):
+    x = np.linspace(0, 2000, 81)
+    profile = special.erfc(1e-6 * (x - 900) / np.sqrt(4 * 3e-13 * 36e3 * 2)) / 2
+    np.savetxt("couple.csv", np.c_[profile, x], delimiter=",", header="X,dis", comments="")
+    fit = run("examples/diffusion_couple.py", "couple.csv", "--hours=20")
+    np.testing.assert_allclose(fit["learned"][[10, 50, 90]], 3e-13, rtol=0.02)
+    assert (tmp_path / "out/diffusion_couple.png").exists()
 
 
 def test_helmholtz_filter(run, optimised):
