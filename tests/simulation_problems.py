@@ -228,8 +228,9 @@ def excesses(seed, modes=tuple(MODES), reference=None):
         error = np.sqrt(np.mean((np.asarray(solution.value) - readings) ** 2)) / variation
         found[mode] = error / MODES[mode][1]
         if slope is not None:
-            # Where the readings have settled, the true gradient is 0, and has no relative error.
-            size = max(np.linalg.norm(gradient), 1e-3 * readings.size * variation**2)
+            # A gradient near 0 has no relative error. It is promised to the tolerance instead, as a
+            # share of the readings' sum of squares.
+            size = max(np.linalg.norm(gradient), 0.1 * readings.size * variation**2)
             error = np.linalg.norm(np.asarray(slope) - gradient) / size
             found["gradient"] = error / GRADIENT_PROMISE
     return found

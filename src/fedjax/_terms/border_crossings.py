@@ -1,7 +1,7 @@
-"""The value and the flux at a border, for any state. Both the solver and `observe` read them here.
+"""The value and the flux at a border, for any state. `observe` reads every border here.
 
-`BorderTerm` is enough for a border that is linear in u, and can then be folded into the operator.
-With a flow, a g that depends on u, or a `Flux`, it needs the whole of `_space/half_cell.py`.
+The solver does so with a flow, a g that depends on u, or a `Flux`. Otherwise a border is linear in
+u, and the solver takes the same `Border.inflow` through `BorderTerm`, as part of the operator.
 """
 
 from collections.abc import Callable

@@ -14,6 +14,7 @@ class Transport(Term):
     """u' −= div(v u) / mass. What one cell loses the next gains, so mass is conserved."""
 
     reads_time, reads_diffusivity = False, True
+    is_reaction = True  # Its speed must be estimated too, and it adds up the steps' errors too.
     rule = "The velocity must be finite."
 
     def safe_forcing(self, moment: Moment) -> Forcing:

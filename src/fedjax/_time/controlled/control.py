@@ -123,7 +123,11 @@ class Control:
     ) -> Verdict:
         """The verdict on a `step` from `u`, which takes this `share` of its interval.
 
-        `largest` is the largest size that each channel has had before.
+        `largest` is the largest size that each channel has had before. The error may be
+
+            goal · scale + expected growth + rounding,
+
+        and with `max_step` alone also a share of the step's own change.
         """
         eps, arrays = jnp.finfo(share.dtype).eps, [attempt.error, attempt.u, attempt.change]
         if self.depletion is not None:

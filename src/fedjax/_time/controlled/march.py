@@ -22,7 +22,7 @@ from fedjax._time.controlled.tape import Row, Tape
 from fedjax._time.controlled.task import Interval, Packed, Report, Result, Task
 
 # A run gives up as soon as it foresees more than this.
-MAX_STEPS, MAX_STAGES = 2_000_000, 100_000_000
+MAX_STEPS, MAX_EVALUATIONS = 2_000_000, 100_000_000
 # It looks ahead after so many stages, and again whenever their number has doubled.
 _FIRST_REVIEW = 1 << 13
 # So many rejections in a row have shortened a step beyond all use.
@@ -74,7 +74,7 @@ class _Effort(NamedTuple):
         is_steady = is_due & (stages >= _FIRST_REVIEW) & (now <= 4 * self.reviewed_time)
         factor = jnp.where(is_steady, factor, 1)
         is_too_much = (factor * attempts.astype(now.dtype) > 2 * MAX_STEPS) | (
-            factor * stages.astype(now.dtype) > MAX_STAGES
+            factor * stages.astype(now.dtype) > MAX_EVALUATIONS
         )
         review = _select(is_due, (stages, now), (self.reviewed_stages, self.reviewed_time))
         return _Effort(attempts, stages, in_a_row, *review), is_too_much
@@ -131,7 +131,7 @@ def march(
     start = starter(u, intervals.at(0).step(zero, zero).time_at(0.0))
     first_length = jnp.where(lengths.any(), lengths[jnp.argmax(lengths > 0)], 1)
     usual = control.usual if control.goal is None else jnp.minimum(control.usual, first_length)
-    limit, _ = stepper.limits(start, usual)
+    limit = stepper.limits(start, usual).first
     first_step = control.first_step(limit, first_length, packed.equation.reads_time)
     end = intervals.start[-1] + lengths[-1]
     marcher = _Marcher(packed, control, starter, first_step, end, records)
@@ -212,7 +212,7 @@ class _Marcher:
         control, stepper = self.control, self.packed.stepper
         length = jnp.asarray(interval.length)
         now = clock.passed * length + interval.start
-        _, limit = stepper.limits(before.start, control.usual)
+        limit = stepper.limits(before.start, control.usual).any
         longest = control.longest(interval, now, self.first_step, limit)
         share = jnp.where(is_active, control.share_for(before.wish, longest, clock.left, length), 0)
         step, later = interval.step(clock.passed, share), clock.after(share)

@@ -26,7 +26,7 @@ from fedjax._backend.lockstep import while_any
 from fedjax._equation.failure import Failure
 from fedjax._time.controlled.comparison import Difference, difference
 from fedjax._time.controlled.control import Control
-from fedjax._time.controlled.march import MAX_STEPS, march
+from fedjax._time.controlled.march import MAX_STEPS, Run, march
 from fedjax._time.controlled.tape import Tape
 from fedjax._time.controlled.task import Packed, Report, Result, Task
 
@@ -89,56 +89,11 @@ def refine(
             lambda: Difference(run.report.error, run.report.error),  # It is not used.
         )
         gap = jax.tree.map(control.shared, gap)
-
-        is_comparable = (number > 0) & (run.report.failure == 0) & (last.report.failure == 0)
-        # Beyond q = 2 this divides by less than q² − 1, in case that errors fall more slowly.
-        q = fineness / last.fineness
-        error = gap.relative / ((q - 1) * jnp.minimum(q + 1, 3))
-        error, goal = (
-            jnp.where(is_comparable, error, jnp.inf),
-            _goal(task, has_reaction, gap, number),
-        )
-        is_good, is_last_good = error <= goal, only_checks & (error + gap.relative <= goal)
-        # The next run aims a little below its goal. Few steps are not yet in proportion to q.
-        q = jnp.clip(
-            run.report.steps.astype(q.dtype) / last.report.steps.astype(q.dtype), q**0.8, q
-        )
-        factor = jnp.sqrt(
-            1.4 * gap.relative / (q * q - 1) / _goal(task, has_reaction, gap, number + 1)
-        )
-        factor = jnp.where(is_comparable, jnp.clip(factor, 1.4, 4), 2)
-
-        has_stalled = is_comparable & (number > 1) & (error > last.report.error / 1.2)
-        setbacks = jnp.where((run.report.failure > 0) | has_stalled, last.setbacks + 1, 0)
-        reason = _reason_to_stop(run.report, setbacks, factor)
-        is_good |= (reason > 0) & (error <= _MARGIN * _tolerance(task))
-        if task.tolerance is None:
-            error = jnp.where(number == 0, run.report.error, error)
-            is_good |= (
-                (number == 0) & (run.report.failure == 0) & (error <= _trusted_sum(has_reaction))
-            )
-        failure = jnp.where(is_good, 0, jnp.maximum(reason, run.report.failure))
-        is_over = last.is_over | is_good | (reason > 0)
-
-        latest = run.result, run.report._replace(error=error, failure=failure)
-        last_error = jnp.where(last.is_over, last.report.error, error + gap.relative)
-        kept = last.result, last.report._replace(error=last_error)
-        keeps_last = last.is_over | is_last_good
-        result, report = jax.tree.map(lambda a, b: jnp.where(keeps_last, a, b), kept, latest)
-        chosen = jnp.where(is_last_good & ~last.is_over, last.fineness, fineness)
-        search = _Search(
-            result,
-            report,
-            run.tape,
-            fineness,
-            next_fineness=jnp.where(is_over, chosen, factor * fineness),
-            on_tape=jnp.where(only_checks, last.on_tape, fineness),
-            setbacks=setbacks,
-            is_over=is_over,
-        )
-        return search, number + 1
+        verdict = _judged(task, has_reaction, last, run.report, gap, number)
+        return _next_search(last, run, verdict, only_checks), number + 1
 
     def goes_on(search: _Search) -> Array:
+        """A search that is over asks for its chosen run next. That must be the one on the tape."""
         return ~search.is_over if tape is None else search.next_fineness != search.on_tape
 
     zero, blank = jnp.zeros((), u.dtype), Result(first_state, task.blank_readings(u))
@@ -148,6 +103,83 @@ def refine(
     search, _ = while_any(goes_on, run_again, search, jnp.int32(0))
     result = search.result._replace(end=packed.leave(search.result.end))
     return result, search.report, search.tape
+
+
+class _Verdict(NamedTuple):
+    """What the latest run, and its difference to the one before, have shown.
+
+    Attributes:
+        error: The estimate for the latest run, and `last_error` that for the one before.
+        factor: How many times finer another run should be.
+        failure: The latest run's code, if it is not good enough.
+        ends: Whether it is good enough, or no finer run would be.
+    """
+
+    error: Array
+    last_error: Array
+    is_last_good: Array
+    factor: Array
+    setbacks: Array
+    failure: Array
+    ends: Array
+
+
+def _judged(
+    task: Task, has_reaction: bool, last: _Search, report: Report, gap: Difference, number: Array
+) -> _Verdict:
+    """The verdict on the run of that `number`, which gave this `report`."""
+    is_comparable = (number > 0) & (report.failure == 0) & (last.report.failure == 0)
+    # Beyond q = 2 this divides by less than q² − 1, in case that errors fall more slowly.
+    q = last.next_fineness / last.fineness
+    error = jnp.where(is_comparable, gap.relative / ((q - 1) * jnp.minimum(q + 1, 3)), jnp.inf)
+    goal, next_goal = (_goal(task, has_reaction, gap, n) for n in (number, number + 1))
+    last_error, is_good = error + gap.relative, error <= goal
+
+    # The next run aims a little below its goal. Few steps are not yet in proportion to q.
+    q = jnp.clip(report.steps.astype(q.dtype) / last.report.steps.astype(q.dtype), q**0.8, q)
+    factor = jnp.sqrt(1.4 * gap.relative / (q * q - 1) / next_goal)
+    factor = jnp.where(is_comparable, jnp.clip(factor, 1.4, 4), 2)
+
+    has_stalled = is_comparable & (number > 1) & (error > last.report.error / 1.2)
+    setbacks = jnp.where((report.failure > 0) | has_stalled, last.setbacks + 1, 0)
+    reason = _reason_to_stop(report, setbacks, factor)
+    is_good |= (reason > 0) & (error <= _MARGIN * _tolerance(task))
+    if task.tolerance is None:  # The first run's own `error` is the sum over its steps.
+        error = jnp.where(number == 0, report.error, error)
+        is_small = error <= _trusted_sum(task, has_reaction)
+        is_good |= (number == 0) & (report.failure == 0) & is_small
+    failure = jnp.where(is_good, 0, jnp.maximum(reason, report.failure))
+    ends = is_good | (reason > 0)
+    return _Verdict(error, last_error, last_error <= goal, factor, setbacks, failure, ends)
+
+
+def _next_search(last: _Search, run: Run, verdict: _Verdict, only_checks: Array) -> _Search:
+    """Keep the run that is chosen, or else the latest, and say which is to run next."""
+    chooses_last = only_checks & verdict.is_last_good & ~last.is_over
+    latest = run.result, run.report._replace(error=verdict.error, failure=verdict.failure)
+    # A chosen run that is repeated can still fail, by not fitting on the tape.
+    is_lost = last.is_over & (last.report.failure == 0)
+    kept = (
+        last.result,
+        last.report._replace(
+            error=jnp.where(last.is_over, last.report.error, verdict.last_error),
+            failure=jnp.where(is_lost, run.report.failure, last.report.failure),
+        ),
+    )
+    keeps_last, is_over = last.is_over | chooses_last, last.is_over | verdict.ends
+    result, report = jax.tree.map(lambda a, b: jnp.where(keeps_last, a, b), kept, latest)
+    fineness = last.next_fineness
+    chosen = jnp.where(chooses_last, last.fineness, fineness)
+    return _Search(
+        result,
+        report,
+        run.tape,
+        fineness,
+        next_fineness=jnp.where(is_over, chosen, verdict.factor * fineness),
+        on_tape=jnp.where(only_checks, last.on_tape, fineness),
+        setbacks=verdict.setbacks,
+        is_over=is_over,
+    )
 
 
 def _tolerance(task: Task) -> Array | float:
@@ -173,10 +205,11 @@ def _goal(task: Task, has_reaction: bool, gap: Difference, number: Array) -> Arr
     return jnp.where(task.tolerance < 2e-3, lower, goal)
 
 
-def _trusted_sum(has_reaction: bool) -> float:
+def _trusted_sum(task: Task, has_reaction: bool) -> float:
     """With `max_step` alone, a run needs no check if its steps' errors add up to less than this."""
-    # A step's estimate is about 1.4 times its error. Without a reaction errors also decay.
-    return (1.15 if has_reaction else 10) * _GROSS_ERROR
+    if not has_reaction:  # Diffusion forgets most of them.
+        return 10 * _GROSS_ERROR
+    return task.method.overestimate * _GROSS_ERROR
 
 
 def _reason_to_stop(report: Report, setbacks: Array, factor: Array) -> Array:

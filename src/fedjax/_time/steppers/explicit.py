@@ -41,7 +41,7 @@ from fedjax._core.types import Index
 from fedjax._equation.equation import Equation, FastestRates
 from fedjax._time.scheme import Pair
 from fedjax._time.schemes.rkl2 import Constants, Rkl2, longest_stable
-from fedjax._time.steppers.stepper import Attempt, Cotangents, Rate, Step, Stepper
+from fedjax._time.steppers.stepper import Attempt, Cotangents, Limits, Rate, Step, Stepper
 
 # A longer cycle would round too much.
 MAX_STAGES = 1001
@@ -57,7 +57,7 @@ class Start(NamedTuple):
 
 
 class Explicit(Stepper[Start]):
-    order, trusts_first_run = 2, False
+    order, trusts_first_run, overestimate = 2, False, 1.15
 
     @property
     def first_goal(self) -> float:
@@ -71,11 +71,11 @@ class Explicit(Stepper[Start]):
 
         return start
 
-    def limits(self, start: Start, usual: Array) -> tuple[Array, Array]:
+    def limits(self, start: Start, usual: Array) -> Limits:
         # A long cycle only halves the frequencies that it cannot resolve. So a run starts at the
         # scale of a plain explicit step. A reaction's rate is only an estimate, and limits nothing.
         tau_max = 2 / jnp.maximum(start.rates.diffusion, jnp.finfo(usual.dtype).eps / usual)
-        return 2 * tau_max, longest_stable(MAX_STAGES) * tau_max
+        return Limits(2 * tau_max, longest_stable(MAX_STAGES) * tau_max)
 
     def attempt(
         self,

@@ -30,7 +30,7 @@ from fedjax._backend.backend import Backend
 from fedjax._core.arrays import sum_of
 from fedjax._core.types import Index
 from fedjax._time.steppers import banded
-from fedjax._time.steppers.stepper import Attempt, Cotangents, Rate, Step, Stepper
+from fedjax._time.steppers.stepper import Attempt, Cotangents, Limits, Rate, Step, Stepper
 
 _GAMMA = 0.435866521508459
 # D is a difference quotient over this share of the step.
@@ -74,7 +74,7 @@ class _Adjoint(NamedTuple):
 
 
 class Implicit(Stepper[None]):
-    order, trusts_first_run = 3, True
+    order, trusts_first_run, overestimate = 3, True, 0.6
 
     @property
     def first_goal(self) -> float:
@@ -87,9 +87,9 @@ class Implicit(Stepper[None]):
     def starter(self, like: Array) -> Callable[[Array, Array], None]:
         return lambda u, t: None
 
-    def limits(self, start: None, usual: Array) -> tuple[Array, Array]:
+    def limits(self, start: None, usual: Array) -> Limits:
         # Any step damps the frequencies that it cannot resolve, so a few short ones are enough.
-        return usual / 8, jnp.full_like(usual, jnp.inf)
+        return Limits(usual / 8, jnp.full_like(usual, jnp.inf))
 
     def attempt(
         self,

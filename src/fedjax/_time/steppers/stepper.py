@@ -34,6 +34,13 @@ class Step(NamedTuple):
         return lax.stop_gradient(jnp.clip(constant, self.earliest, self.latest)) + (t - constant)
 
 
+class Limits(NamedTuple):
+    """The longest that the first step of a run may be, and that any step may be."""
+
+    first: Array
+    any: Array
+
+
 class Attempt(NamedTuple, Generic[Start]):
     """A step that has been taken, but not yet accepted.
 
@@ -73,6 +80,8 @@ class Stepper(Generic[Start]):
     order: ClassVar[int]
     # Whether the first run usually meets the tolerance, and the second only confirms it.
     trusts_first_run: ClassVar[bool]
+    # The sum of the steps' estimates was at least so many times the true error, in random problems.
+    overestimate: ClassVar[float]
 
     @classmethod
     def backend_for(cls, backend: Backend) -> Backend:
@@ -93,8 +102,8 @@ class Stepper(Generic[Start]):
         """The function from (u, t) to a `Start`. Work that all states share is done only once."""
         raise NotImplementedError
 
-    def limits(self, start: Start, usual: Array) -> tuple[Array, Array]:
-        """How long a run's first step may be, if others have the `usual` length, and any step."""
+    def limits(self, start: Start, usual: Array) -> Limits:
+        """How long the steps from `start` may be, in a run whose steps have the `usual` length."""
         raise NotImplementedError
 
     def attempt(
