@@ -21,6 +21,7 @@ def main() -> None:
         "training": section("training", "training"),
         "network": section("network", "network"),
         "vmap": section("training", "mapped"),
+        "linear": section("linear", "linear"),
         "features": section("features", "features"),
         "gradients": section("gradients", "gradients"),
         "first-calls": section("gradients", "first_calls"),

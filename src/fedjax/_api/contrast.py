@@ -1,5 +1,7 @@
 """A contrast parameter from the data."""
 
+from __future__ import annotations
+
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks

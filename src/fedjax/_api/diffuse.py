@@ -1,5 +1,7 @@
 """Diffusion of one signal, image or volume."""
 
+from __future__ import annotations
+
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
@@ -40,7 +42,7 @@ def diffuse(
     fidelity: ArrayLike | None = None,
     target: ArrayLike | None = None,
     max_time: float | None = None,
-    max_diffusivity: float = 1.0,
+    max_diffusivity: float | None = None,
     max_fidelity: float | None = None,
     min_mass: float | None = None,
     derivative: Derivative = "reversed",
@@ -50,8 +52,8 @@ def diffuse(
     This solves u' = div(g ∇u) / mass + source − fidelity · (u − target). With the defaults it is a
     Gaussian blur, and with a model such as `PeronaMalik` as g it keeps edges.
 
-    Every other array has the shape of `u`, or that shape without the channels. If a traced value
-    breaks its bound, the result is NaN, and `checkify` gives the reason.
+    Other arrays broadcast against `u`, have its shape without the channels, or have one value for
+    each channel. If a traced value breaks its bound, the result is NaN, and `checkify` tells why.
 
     Args:
         u: One signal, image or volume. For a batch, use `jax.vmap`. If it is a NumPy masked array,
@@ -65,9 +67,10 @@ def diffuse(
             from the image to one of these.
         tolerance: The error to allow, as ‖error‖₂ / ‖u‖₂. It may be as small as 1e-5 in float32,
             and 1e-12 in float64. If the diffusivity does not depend on `u`, the bound is
-            guaranteed, and `cycles`, `kernel` and `method` are ignored. If it does, the error is
-            only estimated, by doubling the cycles until the results agree. That needs
-            `method="rkl2"`, and cannot run under `jit` or `vmap`.
+            guaranteed, and `cycles`, `kernel` and `method` are ignored. With a constant one, such a
+            call is often the quickest too. If it does depend on `u`, the error is only estimated,
+            by doubling the cycles until the results agree. That needs `method="rkl2"`, and cannot
+            run under `jit` or `vmap`.
         cycles: The number of cycles, or runs of steps, into which the time is divided. At best the
             error falls as 1 / cycles, or as its square with `method="rkl2"`. The cost grows as
             √cycles.
@@ -99,8 +102,9 @@ def diffuse(
         target: The values that `fidelity` pulls towards. By default they are the input.
         max_time: An upper bound on the time, as a Python number. You need it when JAX traces the
             time, because it sets the number of steps.
-        max_diffusivity: An upper bound on a diffusivity that you give as data or as a function. It
-            is a Python number, from which stable steps are chosen.
+        max_diffusivity: An upper bound on a diffusivity that is traced or a function, as a Python
+            number. Stable steps are chosen from it. It is 1 by default, and concrete values need
+            none, though a close one saves steps if they are far below 1.
         max_fidelity: An upper bound on `fidelity`, as a Python number. You need it when JAX traces
             the fidelity.
         min_mass: A lower bound on `mass`, as a Python number. You need it when JAX traces the
@@ -123,7 +127,9 @@ def diffuse(
         valid,
         masked,
     )
-    duration = checked_time(time, sigma, max_time, grid.layout.channels, _SEVERAL_TIMES)
+    duration = checked_time(
+        time, sigma, max_time, grid.layout.channels, _SEVERAL_TIMES, grid.layout
+    )
     options = StepOptions(
         cycles=cycles, kernel=kernel, method=method, derivative=derivative, tolerance=tolerance
     )

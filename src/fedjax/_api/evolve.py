@@ -1,5 +1,7 @@
 """u' = A u for any symmetric negative semidefinite operator, up to one time or to several."""
 
+from __future__ import annotations
+
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks

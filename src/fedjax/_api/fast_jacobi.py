@@ -1,5 +1,7 @@
 """B x = b for any symmetric positive definite matrix."""
 
+from __future__ import annotations
+
 import functools
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Fills the unknown pixels with the steady state of a diffusion."""
 
+from __future__ import annotations
+
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
@@ -22,7 +24,7 @@ def inpaint(
     guide: ArrayLike | None = None,
     valid: ArrayLike | None = None,
     fidelity: ArrayLike | None = None,
-    max_diffusivity: float = 1.0,
+    max_diffusivity: float | None = None,
     steps: int | None = None,
     tolerance: float | None = None,
     max_cycles: int = 10_000,
@@ -62,7 +64,8 @@ def inpaint(
             being kept exactly. At a known pixel, div(g ∇v) = fidelity · (v − u) then holds. It is a
             number or an array, must not be negative, and can be differentiated. A fidelity of 1 is
             as strong as one link of diffusivity 1 at unit spacing, and 0 ignores the sample.
-        max_diffusivity: An upper bound on a diffusivity that you give as data or as a function.
+        max_diffusivity: An upper bound on a diffusivity that is traced or a function. It is 1 by
+            default, and concrete values need none.
         steps: The number of steps in a cycle on the solver's coarsest grid. By default it is chosen
             to suit that grid.
         tolerance: The goal for the relative residual, which the solver meets as far as rounding

@@ -1,5 +1,7 @@
 """One image at a series of diffusion times."""
 
+from __future__ import annotations
+
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
@@ -34,7 +36,7 @@ def scale_space(
     fidelity: ArrayLike | None = None,
     target: ArrayLike | None = None,
     max_time: float | None = None,
-    max_diffusivity: float = 1.0,
+    max_diffusivity: float | None = None,
     max_fidelity: float | None = None,
     min_mass: float | None = None,
     derivative: Derivative = "reversed",
@@ -54,9 +56,10 @@ def scale_space(
             from the image to one of these.
         tolerance: The error to allow, as ‖error‖₂ / ‖u‖₂. It may be as small as 1e-5 in float32,
             and 1e-12 in float64. If the diffusivity does not depend on `u`, the bound is
-            guaranteed, and `cycles`, `kernel` and `method` are ignored. If it does, the error is
-            only estimated, by doubling the cycles until the results agree. That needs
-            `method="rkl2"`, and cannot run under `jit` or `vmap`.
+            guaranteed, and `cycles`, `kernel` and `method` are ignored. With a constant one, such a
+            call is often the quickest too. If it does depend on `u`, the error is only estimated,
+            by doubling the cycles until the results agree. That needs `method="rkl2"`, and cannot
+            run under `jit` or `vmap`.
         cycles: The number of cycles, or runs of steps, into which the time is divided. At best the
             error falls as 1 / cycles, or as its square with `method="rkl2"`. The cost grows as
             √cycles.
@@ -88,8 +91,9 @@ def scale_space(
         target: The values that `fidelity` pulls towards. By default they are the input.
         max_time: An upper bound on the time, as a Python number. You need it when JAX traces the
             time, because it sets the number of steps.
-        max_diffusivity: An upper bound on a diffusivity that you give as data or as a function. It
-            is a Python number, from which stable steps are chosen.
+        max_diffusivity: An upper bound on a diffusivity that is traced or a function, as a Python
+            number. Stable steps are chosen from it. It is 1 by default, and concrete values need
+            none, though a close one saves steps if they are far below 1.
         max_fidelity: An upper bound on `fidelity`, as a Python number. You need it when JAX traces
             the fidelity.
         min_mass: A lower bound on `mass`, as a Python number. You need it when JAX traces the

@@ -1,5 +1,7 @@
 """A diffusion equation with forcing, reactions and borders, read at many times."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, get_args
 
@@ -69,8 +71,8 @@ def simulate(
 
     The call chooses its steps as it runs, also under `jit`, `vmap` and `grad`, and needs no bound
     on any value. The result is second order in `spacing`. Gradients reach every array, and all that
-    the functions close over, such as the weights of a Flax module. Arrays other than `u` have its
-    shape, or its shape without the channels.
+    the functions close over, such as the weights of a Flax module. Other arrays broadcast against
+    `u`, have its shape without the channels, or have one value for each channel.
 
     Args:
         u: The state at t = 0: one signal, image or volume. Batch with `jax.vmap`.
@@ -95,9 +97,9 @@ def simulate(
         tolerance: The error to aim for, as the root mean square error of the readings relative to
             their standard deviation. It is estimated by comparing two runs. It is 1e-3 if you give
             neither this nor `max_step`.
-        max_step: The longest step in time. Without a `tolerance`, the steps have this length, which
-            keeps a loss smooth in its parameters. They are then shortened only where the readings
-            would be off by several percent.
+        max_step: The longest step in time. Without a `tolerance`, each gap between readings is cut
+            into equal steps of at most this length, which keeps a loss smooth in its parameters.
+            Only the first few are shorter, and those that would be off by several percent.
         method: `"rkl2"` is explicit, and its cost grows as the root of the stiffness. `"implicit"`
             costs the same for any stiffness, and needs one spatial axis. `"auto"` takes that one
             where it can, unless RKL2 is known to be cheaper.

@@ -1,5 +1,7 @@
 """Where a diffusion ends at infinite time: Darcy flow, steady heat and Poisson's equation."""
 
+from __future__ import annotations
+
 from jaxtyping import Array, ArrayLike, PyTree
 
 from fedjax._core import checks
@@ -40,8 +42,8 @@ def steady_state(
     """Solve div(g ∇v) / mass + source − fidelity · (v − target) = 0, where `diffuse` ends.
 
     If the solve converges, each pixel is within 1e-3 of the result's range, by a cautious estimate
-    of its error. A derivative costs one more solve, and stores no iterate. Arrays other than `u`
-    have its shape, or its shape without the channels.
+    of its error. A derivative costs about as much again, and stores no iterate. Other arrays
+    broadcast against `u`, have its shape without the channels, or have one value for each channel.
 
     A region that has no way out keeps the mean of `u`, and its sources must add up to zero. A way
     out is a fixed pixel, a fidelity, or a `Dirichlet`, `Robin` or `"zero"` border.
@@ -75,8 +77,8 @@ def steady_state(
             needs none.
         tolerance: The goal for the relative residual, which the solver meets as far as rounding
             allows. This is not the error of the result, which it estimates separately. By default
-            it is 1e-6, or 1e-4 if the equation is nonlinear. A smaller one also lowers
-            the goal for each pixel's error.
+            it is 1e-6, or 1e-4 if the equation is nonlinear, where it also limits the last change
+            of the result. A smaller one also lowers the goal for each pixel's error.
         max_cycles: The number of cycles after which the solver gives up. The cycles spent on
             estimating the error count too.
         full_output: If true, the call returns a `Solution` with the result and its status, even if

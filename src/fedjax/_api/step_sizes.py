@@ -1,5 +1,7 @@
 """The step sizes of a FED cycle, for users who write their own loop."""
 
+from __future__ import annotations
+
 from typing import Literal, get_args
 
 import numpy as np

@@ -95,3 +95,15 @@ def on_one_device(array: AnyArray) -> bool:
     """
     meshes = jax.typeof(array).sharding.mesh, jax.sharding.get_abstract_mesh()
     return jax.device_count() == 1 and not any(m.size > 1 or m.manual_axes for m in meshes)
+
+
+def may_be_sharded(array: AnyArray, axes: tuple[int, ...]) -> bool:
+    """Whether one of these axes of `array` may be spread over several devices."""
+    if not isinstance(array, jax.core.Tracer):
+        parts = array.sharding.shard_shape(array.shape) if isinstance(array, jax.Array) else None
+        return parts is not None and any(parts[axis] != array.shape[axis] for axis in axes)
+    sharding = jax.typeof(array).sharding
+    mesh = jax.sharding.get_abstract_mesh() if sharding.mesh.empty else sharding.mesh
+    if mesh.empty or mesh.auto_axes:  # A trace cannot see automatic sharding.
+        return jax.device_count() > 1
+    return any(part is not None for axis, part in enumerate(sharding.spec) if axis in axes)

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from fedjax._core import checks
+from fedjax._core.defaults import is_unstated
 from fedjax._core.pytree import replaced
 from fedjax._layers.grid import GridSettings, fixed_diffusivity_bound, warn_of_ambiguous_guide
 from fedjax._layers.learned import InitialParameters, LearnedNumber, Parameters, per_feature
@@ -30,7 +31,7 @@ from fedjax._models.custom import Model
 from fedjax._models.fields import Harmonic, LinkWeights, Tensor
 from fedjax._models.model import GridModel
 from fedjax._models.perona_malik import PeronaMalik
-from fedjax._problem.grid_problem import ProblemT
+from fedjax._problem.grid_problem import GridProblem, ProblemT
 
 # Its contrast lies between the noise in a photograph and the gradients of unit-variance features.
 _DEFAULT_MODEL = PeronaMalik(0.25, coupled=False)
@@ -53,8 +54,7 @@ class LearnedDiffusivity:
         is_array = not (self.is_predictor or isinstance(self.given, GridModel | Model | None))
         if is_array:
             self.__dict__.update(given=checks.float_array("diffusivity", self.given))
-            with fixed_diffusivity_bound():
-                checks.require_range("diffusivity", self.given, 1.0)
+            checks.require_range("diffusivity", self.given)
 
     @property
     def is_predictor(self) -> bool:
@@ -120,12 +120,14 @@ class LearnedDiffusivity:
     def without_tracers_and_modules(self, modules: Collection[str]) -> Diffusivity:
         """The diffusivity, for a module that outlives the trace in which it is built.
 
-        None takes the place of the `modules`, and of any learned number that is traced.
+        None takes the place of the `modules`, and of the learned numbers. Those live on as
+        parameters, so two layers that started from different ones have the same structure.
         """
         model = self.initial_model
         learned = [number.name for number in self.learned_numbers]
-        traced = [name for name in learned if checks.is_traced(getattr(model, name))]
-        changes: dict[str, object] = dict.fromkeys([*traced, *modules])
+        changes: dict[str, object] = dict.fromkeys(
+            [*learned, *modules] if self.given is not None else []
+        )
         function = model_attributes(model).get("function")
         if callable(function) and "function" not in modules:
             # A frozen module is a pytree. In a `partial` it is as opaque as a plain function.
@@ -167,7 +169,20 @@ class LearnedDiffusivity:
         # The layer is stable whatever its own weights are. A caller's function is only checked.
         pure = without_side_effects(diffusivity, problem, purify, clip_predictor=is_own)
         with fixed_diffusivity_bound():
-            return problem.with_model(pure)
+            problem = problem.with_model(pure)
+        _warn_if_coupled_by_default(diffusivity, problem)
+        return problem
+
+
+def _warn_if_coupled_by_default(model: Diffusivity, problem: GridProblem) -> None:
+    channels = problem.image_layout.channels
+    if is_unstated(getattr(model, "coupled", None)) and isinstance(channels, int) and channels > 4:
+        checks.warn(
+            f"This {type(model).__name__} adds up the slopes of all {channels} channels. So it "
+            "sees edges everywhere, and hardly smooths, unless its contrast is several times as "
+            "large. Pass coupled=False to the model, as the default layer does, to treat each "
+            "channel on its own. Or pass coupled=True to keep this."
+        )
 
 
 def _is_numeric(value: object) -> bool:

@@ -87,7 +87,7 @@ class GraphInput(NamedTuple):
         rows = checked_valid(valid, masked, array.shape, array.shape[:-1])
         if mass is None:
             return cls(array, graph, None, None, rows)
-        masses = checked_mass(mass, min_mass, rows, array.shape[:-1])
+        masses = checked_mass(mass, min_mass, rows, array.shape, array.shape[:-1])
         return cls(array, graph, masses.value, masses.least, rows)
 
     def reweighted(self, module: Callable[[Array], Array] | None) -> Self:

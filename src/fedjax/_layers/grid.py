@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
 from fedjax._core import checks
+from fedjax._core.defaults import is_unstated
 from fedjax._core.types import AnyArray
 from fedjax._layers.call import Call
 from fedjax._layers.learned import InitialParameters, Parameters
@@ -43,6 +44,18 @@ class GridSettings(Settings):
         boundary = self.boundary if isinstance(self.boundary, str) else borders
         self.__dict__.update(spacing=checked_spacing(self.spacing, ndim), boundary=boundary)
 
+    def layout_of(self, x: AnyArray) -> Layout:
+        """The layout of a checked input."""
+        layout = Layout(tuple(x.shape), x.ndim - 1, batch_ndim=x.ndim - 1 - self.ndim)
+        has_many_features = isinstance(layout.channels, int) and layout.channels > 4
+        if is_unstated(self.ndim) and not layout.batch_ndim and has_many_features:
+            checks.warn(
+                f"x has shape {x.shape}, and is read as one image of {layout.channels} features "
+                "without a batch axis. If it is a batch of sequences, its samples would leak into "
+                "each other: build the layer with ndim=1. For one image, build it with ndim=2."
+            )
+        return layout
+
     def input_and_grid(
         self,
         x: ArrayLike,
@@ -58,8 +71,7 @@ class GridSettings(Settings):
         """
         data, masked = checks.data_and_mask("x", x)
         data = checked_input(data, self.ndim, features)
-        channel_axis = data.ndim - 1
-        layout = Layout(tuple(data.shape), channel_axis, batch_ndim=channel_axis - self.ndim)
+        layout = self.layout_of(data)
         if kernel_size is None:
             layout, reach = layout.with_fastest_channel_axis(), 1
         else:
@@ -143,7 +155,7 @@ def fixed_diffusivity_bound() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        remedy = ". A layer has no max_diffusivity to raise: its bound is always 1."
+        remedy = ". A layer has no max_diffusivity to raise: its bound is 1."
         message, count = re.subn(r",? or raise max_diffusivity\.", remedy, str(error))
         if count:
             error.args = (message,)

@@ -23,10 +23,9 @@ from fedjax._models.perona_malik import PeronaMalik
 from fedjax._problem.steady_problem import SampledProblem, grid_with_gaps
 from fedjax._solvers.solution import Stopping
 from fedjax._solvers.steady_state import REASONS, steady_value
-from fedjax._space.layout import Layout
 
 # For a guide in [0, 1]. All features follow all of its channels.
-DEFAULT_MODEL = PeronaMalik(0.01, gradient="directional")
+DEFAULT_MODEL = PeronaMalik(0.01, gradient="directional", coupled=True)
 DEFAULT_TOLERANCE = 1e-6
 # The least diffusivity, and the least positive fidelity. With links that differ by much more, the
 # flow through the weak ones would be lost in float32's rounding of that through the strong ones.
@@ -79,7 +78,7 @@ class InpaintCore(GridCore):
         x = checked_input(x, self.grid.ndim, features)
         x = x if self.grid.dtype is None else x.astype(self.grid.dtype)
         known = jnp.isfinite(x) if call.fixed is None else call.fixed
-        layout = Layout(tuple(x.shape), x.ndim - 1, batch_ndim=x.ndim - 1 - self.grid.ndim)
+        layout = self.grid.layout_of(x)
         grid = grid_with_gaps(
             layout, self.grid.spacing, self.grid.boundary, call.valid, masked, known
         )

@@ -7,13 +7,17 @@ names. Each checks its values in `__post_init__`, and writes their normal forms 
 """
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Self
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, Self, TypeVar, cast
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from fedjax._core import checks
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -42,3 +46,24 @@ def require_freezable(frozen: Iterable[str], freezable: Iterable[str]) -> None:
 def require_result_dtype(dtype: DTypeLike | None) -> None:
     if dtype is not None and not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"dtype must be a floating type or None, got {dtype}.")
+
+
+def with_clear_keywords(call: Method) -> Method:
+    """A layer's `__call__`, which refuses an unknown keyword in public names, and with a remedy."""
+    known = list(inspect.signature(call).parameters)[1:]
+
+    @functools.wraps(call)
+    def checked_call(self: object, *arguments: object, **keywords: object) -> Any:
+        for name in keywords.keys() - known:
+            layer = type(self).__name__
+            remedy = f"A call takes {', '.join(known)}."
+            if name in inspect.signature(type(self).__init__).parameters:
+                remedy = (
+                    f"It is a setting, so give it when you build the layer: {layer}({name}=...)."
+                )
+            raise TypeError(
+                f"A call of {layer} got an unexpected keyword argument {name!r}. {remedy}"
+            )
+        return call(self, *arguments, **keywords)
+
+    return cast(Method, checked_call)

@@ -4,6 +4,7 @@ import dataclasses
 
 from jaxtyping import Array, ArrayLike
 
+from fedjax._core import checks
 from fedjax._layers.grid import GridCore
 from fedjax._layers.learned import Parameters
 from fedjax._layers.settings import Settings
@@ -57,5 +58,7 @@ class TimedGridCore(GridCore):
                 "layer(x, guide=x), which computes the diffusivity once, from the input. "
                 "Changing to method='rkl2' does not help under jit."
             )
+        if time is not None:
+            time = layout.without_unit_pixels(checks.float_array("time", time))
         duration = self.timing.time_of_call(parameters, time, (*layout.batch, layout.channels))
         return solve_at(problem, duration, self.steps.options(derivative))

@@ -5,12 +5,14 @@ the static `max_time`, and the time is `max_time` · sigmoid(`time_logit`), whic
 """
 
 import dataclasses
+from typing import cast
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from fedjax._core import checks, rounding
 from fedjax._core.types import AnyArray
+from fedjax._layers.initial import as_initial
 from fedjax._layers.learned import InitialParameters, LearnedNumber, Parameters, per_feature
 from fedjax._layers.settings import Settings, as_names
 from fedjax._problem.bounds import Bounded
@@ -43,19 +45,20 @@ class TimeSettings(Settings):
     def _learned(self) -> LearnedNumber:
         return LearnedNumber("time", self.max_time)
 
-    def time_to_store(self) -> ArrayLike | tuple[float, ...] | None:
+    def time_to_store(self) -> float | tuple[float, ...]:
         """`time`, for a module that outlives the trace in which it is built.
 
         A traced time must not be kept, and need not be once it has become a parameter.
         """
-        if not checks.is_traced(self.time):
-            return self.time
-        if self.is_frozen:
+        is_traced, time = checks.is_traced(self.time), cast(float | tuple[float, ...], self.time)
+        if not self.is_frozen:
+            return as_initial(self.max_time / 4 if is_traced else time)
+        if is_traced:
             raise TypeError(
                 "A frozen time is kept as a constant, so it cannot be traced. "
                 "Pass Python or NumPy numbers, or give it to the call: layer(x, time=...)."
             )
-        return None
+        return time
 
     def initial_parameters(self, features: int) -> InitialParameters:
         features = checks.whole_number("features", features, 1)
@@ -86,12 +89,22 @@ class TimeSettings(Settings):
         else:
             time = rounding.at_most(checks.float_array("time", override), bound)
             checks.require_range("time", time, bound)
+            _warn_if_ambiguous(tuple(time.shape), shape)
         return Bounded(_with_axes_of(shape, time), bound)
 
 
 def _hashable(time: AnyArray) -> float | tuple[float, ...]:
     """Python numbers, which Flax takes for static configuration."""
     return tuple(np.asarray(time, float).tolist()) if time.ndim else float(time)
+
+
+def _warn_if_ambiguous(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if given and given == shape[:-1] == shape[1:] and given[-1] != 1:
+        checks.warn(
+            f"time has shape {given}, which fits both the batch and the features. It is read as "
+            "one time for each feature. Pass time[None] to say so, or time[..., None] for one time "
+            "per sample."
+        )
 
 
 def _with_axes_of(shape: tuple[int, ...], time: AnyArray) -> AnyArray:

@@ -4,6 +4,8 @@ It adds one thing to `GridModel`: users can ask such a model for its diffusivity
 their own axis order.
 """
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike

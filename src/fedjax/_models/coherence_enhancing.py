@@ -1,5 +1,7 @@
 """The coherence-enhancing model: a diffusion tensor that smooths along lines and textures."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple, get_args
 
@@ -9,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
+from fedjax._core.defaults import TRUE_BY_DEFAULT
 from fedjax._core.pytree import is_number, pytree, static, static_if
 from fedjax._equation import guards
 from fedjax._models.adaptive import Adaptive
@@ -62,7 +65,7 @@ class CoherenceEnhancing(Adaptive):
     presmooth: ArrayLike = static_if(is_number, default=0.5, kw_only=True)
     integration: ArrayLike = static_if(is_number, default=4.0, kw_only=True)
     alpha: ArrayLike = dataclasses.field(default=0.001, kw_only=True)
-    coupled: bool = static(default=True, kw_only=True)
+    coupled: bool = static(default=TRUE_BY_DEFAULT, kw_only=True)
     stencil: StencilName = static(default="sharp", kw_only=True)
 
     def __post_init__(self) -> None:

@@ -4,6 +4,8 @@ Such a model knows nothing of grids or backends: it maps an image to a diffusivi
 order. `as_model` wraps that method in a `GridModel`. Built-in models derive from `Adaptive`.
 """
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Self
 
 from jaxtyping import Array, ArrayLike
@@ -39,7 +41,7 @@ class Model:
         register_by_attributes(cls)
         return super().__new__(cls)
 
-    def diffusivity(self, image: Array) -> "ArrayLike | Harmonic | LinkWeights | Tensor":
+    def diffusivity(self, image: Array) -> ArrayLike | Harmonic | LinkWeights | Tensor:
         """g for the current image, or for the guide, with values in [0, `max_diffusivity`].
 
         Args:

@@ -1,11 +1,14 @@
 """The edge-enhancing model: a diffusion tensor that smooths along edges, but not across them."""
 
+from __future__ import annotations
+
 from typing import get_args
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
+from fedjax._core.defaults import TRUE_BY_DEFAULT
 from fedjax._core.pytree import is_number, pytree, replaced, static, static_if
 from fedjax._models import conductance
 from fedjax._models.adaptive import Adaptive
@@ -55,7 +58,7 @@ class EdgeEnhancing(Adaptive):
     contrast: ArrayLike
     function: EdgeFunction = static_if(conductance.is_static, default="rational", kw_only=True)
     presmooth: ArrayLike = static_if(is_number, default=1.0, kw_only=True)
-    coupled: bool = static(default=True, kw_only=True)
+    coupled: bool = static(default=TRUE_BY_DEFAULT, kw_only=True)
     stencil: StencilName = static(default="compact", kw_only=True)
 
     def __post_init__(self) -> None:

@@ -5,6 +5,8 @@ packs them. Their range is checked in both: `prepared` raises if the values are 
 `evaluate` guards traced ones, so that a sample with a bad value becomes NaN.
 """
 
+from __future__ import annotations
+
 import itertools
 from typing import TypeAlias, cast, get_args
 
@@ -43,7 +45,7 @@ class FixedField(GridModel):
         return max_diffusivity * grid.spectral_radius()
 
     def largest(self, grid: Grid) -> float:
-        """The least `max_diffusivity` for this field, which is concrete and not prepared."""
+        """The least `max_diffusivity` for this field, which is concrete and prepared."""
         return 1.0
 
 
@@ -62,7 +64,7 @@ class Isotropic(FixedField):
         return replaced(self, values=g)
 
     def largest(self, grid: Grid) -> float:
-        return _largest(grid.layout.to_internal(np.asarray(self.values), "diffusivity"), grid)
+        return _largest(np.asarray(self.values), grid)
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnPixels:
         g = grid.pack(self.values, image)
@@ -91,7 +93,7 @@ class Harmonic(Isotropic):
         Array([1., 1., 0., 0.], dtype=float32)
     """
 
-    values: "ArrayLike | Tensor"  # type: ignore[assignment]
+    values: ArrayLike | Tensor  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if isinstance(self.values, Tensor):
@@ -111,11 +113,6 @@ class Harmonic(Isotropic):
             layers = _HarmonicTensor(self.values.field)
             return layers.prepared(grid, max_diffusivity, state_type, image_type)
         return super().prepared(grid, max_diffusivity, state_type, image_type)
-
-    def largest(self, grid: Grid) -> float:
-        return (
-            self.values.largest(grid) if isinstance(self.values, Tensor) else super().largest(grid)
-        )
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnPixels:
         return OnPixels(super().evaluate(image, grid, max_diffusivity).g, harmonic=True)
@@ -199,9 +196,7 @@ class LinkWeights(FixedField):
         return max_diffusivity * grid.spectral_radius(self._offsets(grid))
 
     def largest(self, grid: Grid) -> float:
-        tail = (len(self._offsets(grid)),)
-        weights = grid.layout.to_internal(np.asarray(self.weights), "weights", tail)
-        return _largest(np.fmax.reduce(weights, -1), grid)
+        return _largest(np.fmax.reduce(np.asarray(self.weights), -1), grid)
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnLinks:
         weights = jnp.asarray(self.weights)
@@ -263,8 +258,7 @@ class Tensor(FixedField):
         return max_diffusivity * tensor_spectral_radius(grid, self.stencil)
 
     def largest(self, grid: Grid) -> float:
-        field = grid.layout.to_internal(np.asarray(self.field), "field", (grid.ndim, grid.ndim))
-        finite = np.nan_to_num(field.astype(np.float64), posinf=0, neginf=0)
+        finite = np.nan_to_num(np.asarray(self.field, np.float64), posinf=0, neginf=0)
         return _largest(np.linalg.eigvalsh(finite)[..., -1], grid)
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnTensors:

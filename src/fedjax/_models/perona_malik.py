@@ -1,5 +1,7 @@
 """The Perona-Malik model: isotropic diffusion that slows down where the image has edges."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 import jax
@@ -8,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
 from fedjax._core.arrays import sum_of
+from fedjax._core.defaults import TRUE_BY_DEFAULT
 from fedjax._core.pytree import is_number, pytree, replaced, static, static_if
 from fedjax._equation.operator import Operator
 from fedjax._models import conductance
@@ -60,7 +63,7 @@ class PeronaMalik(Adaptive):
     function: EdgeFunction = static_if(conductance.is_static, default="rational", kw_only=True)
     presmooth: ArrayLike = static_if(is_number, default=0.0, kw_only=True)
     gradient: Literal["magnitude", "directional"] = static(default="magnitude", kw_only=True)
-    coupled: bool = static(default=True, kw_only=True)
+    coupled: bool = static(default=TRUE_BY_DEFAULT, kw_only=True)
 
     def __post_init__(self) -> None:
         conductance.require_edge_function(self.function)

@@ -10,6 +10,7 @@ from fedjax._core.arrays import absolute
 from fedjax._core.pytree import pytree
 from fedjax._core.types import AnyArray
 from fedjax._equation import guards
+from fedjax._space.layout import Layout
 
 _MASSLESS = "To leave out a pixel or a row that has no mass, pass valid=mass > 0."
 
@@ -119,8 +120,12 @@ def checked_time(
     max_time: float | None,
     channels: int,
     remedy: str,
+    layout: Layout | None = None,
 ) -> Bounded:
-    """The diffusion time, from whichever of `time` and `sigma` is given."""
+    """The diffusion time, from whichever of `time` and `sigma` is given.
+
+    With the `layout` of a grid, it may also have all axes of the data.
+    """
     if (time is None) == (sigma is None):
         raise ValueError(
             f"Pass exactly one of time and sigma, got time={time} and sigma={sigma}. "
@@ -128,7 +133,13 @@ def checked_time(
         )
     name = "time" if sigma is None else "sigma"
     value = checks.numpy_if_local(checks.real_array(name, time if sigma is None else sigma))
+    value = value if layout is None else layout.without_unit_pixels(value)
     checks.require_per_channel(name, value, channels, remedy)
+    if sigma is not None and max_time is None and not checks.is_concrete(value):
+        raise ValueError(
+            "sigma is traced, but the number of steps must be known when compiling. Pass "
+            "max_time=largest_sigma**2 / 2, as a Python number, since the time is sigma² / 2."
+        )
     if max_time is not None:
         limit = checks.number("max_time", max_time)
         value = rounding.at_most(value, limit if sigma is None else (2 * limit) ** 0.5)

@@ -1,5 +1,6 @@
 """A call on a grid: its arguments checked, and its image carried to the loop and back."""
 
+import contextlib
 import functools
 from collections.abc import Iterable
 from typing import Self, TypeVar
@@ -15,8 +16,9 @@ from fedjax._equation.closure import closures_in
 from fedjax._equation.equation import EquationBounds
 from fedjax._models.adaptive import Adaptive, to_user_field
 from fedjax._models.computed import as_model
-from fedjax._models.fields import Field, Linear
-from fedjax._models.model import ArrayType
+from fedjax._models.custom import Model
+from fedjax._models.fields import Field, FixedField, Linear
+from fedjax._models.model import UNBOUNDED, ArrayType, GridModel
 from fedjax._problem.bounds import MAX_RATE, Bounded, Mass
 from fedjax._problem.grid_dynamics import GridDynamics
 from fedjax._problem.problem import Integrator, Problem
@@ -46,6 +48,7 @@ class GridProblem(Problem):
     u: AnyArray
     dynamics: GridDynamics
     image_layout: Layout = static()  # Of what the model reads: the guide, or else `u`.
+    has_default_bound: bool = static(default=False, kw_only=True)  # On the diffusivity.
 
     @classmethod
     def checked(
@@ -112,8 +115,37 @@ class GridProblem(Problem):
             dynamics = replaced(dynamics, mass=Mass.checked(masses, min_mass, grid.valid))
         return cls(u, dynamics, image_layout)
 
-    def with_model(self, diffusivity: object, max_diffusivity: float = 1.0) -> Self:
-        """This problem with the user's `diffusivity`, checked."""
+    def with_model(self, diffusivity: object, max_diffusivity: float | None = None) -> Self:
+        """This problem with the user's `diffusivity`, checked.
+
+        The default bound is 1, or the largest value if that is known and does not fit under 1.
+        """
+        if max_diffusivity is not None:
+            return self._with_bounded_model(diffusivity, max_diffusivity)
+        is_model = callable(diffusivity) or isinstance(diffusivity, GridModel | Model | None)
+        is_data = isinstance(diffusivity, FixedField) or not is_model
+        if is_data and checks.is_concrete(diffusivity):
+            with contextlib.suppress(ValueError):  # If the bound is not the cause, it comes again.
+                return replaced(self._with_bounded_model(diffusivity, 1.0), has_default_bound=True)
+        largest = None
+        if is_data and checks.known_values(diffusivity) is not None:
+            largest = self._with_bounded_model(diffusivity, UNBOUNDED).largest_diffusivity()
+        bound = 1.0 if largest is None or largest <= checks.SLACK else largest
+        return replaced(self._with_bounded_model(diffusivity, bound), has_default_bound=True)
+
+    def largest_diffusivity(self) -> float | None:
+        """That of a model that is data, if its values can be read now."""
+        model = self.dynamics.model
+        known = checks.known_values(model) if isinstance(model, FixedField) else None
+        return None if known is None else known.largest(self.grid)
+
+    def with_tight_bounds(self) -> Self | None:
+        largest = self.largest_diffusivity() if self.has_default_bound else None
+        if largest is None or largest >= self.dynamics.max_diffusivity:
+            return None
+        return replaced(self, dynamics=replaced(self.dynamics, max_diffusivity=max(largest, 1e-36)))
+
+    def _with_bounded_model(self, diffusivity: object, max_diffusivity: float) -> Self:
         max_diffusivity = checks.number("max_diffusivity", max_diffusivity, positive=True)
         state_type = image_type = _state_type(self.u)
         if self.has_guide:

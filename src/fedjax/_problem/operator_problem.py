@@ -78,7 +78,7 @@ class OperatorProblem(Problem):
         operator = as_operator("operator", given, state, valid)
         masses = None
         if mass is not None:
-            masses = checked_mass(mass, min_mass, valid, u.shape[:1])
+            masses = checked_mass(mass, min_mass, valid, u.shape, u.shape[:1])
             masses = replaced(masses, value=along_rows(masses.value, u)) if u.ndim else masses
 
         is_graph = isinstance(given, GraphLaplacian)

@@ -1,5 +1,7 @@
 """The operators that users may pass to `evolve`: their types, and the class for a nonlinear one."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Protocol, TypeAlias
 

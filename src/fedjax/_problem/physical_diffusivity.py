@@ -36,7 +36,7 @@ def with_physical_model(
             problem.with_model(diffusivity, bound)
     problem = with_material(problem, diffusivity, UNBOUNDED)
     if isinstance(diffusivity, FixedField) and checks.is_concrete(diffusivity):
-        return problem, diffusivity.largest(problem.grid)
+        return problem, problem.largest_diffusivity()
     return problem, 1.0 if diffusivity is None else bound
 
 

@@ -38,6 +38,10 @@ class Problem:
         """What the plan is made from. It can be called only outside the solver's `jit`."""
         raise NotImplementedError
 
+    def with_tight_bounds(self) -> "Problem | None":
+        """This problem with a bound from its values in place of a default one, if it has such."""
+        return None
+
     def per_channel(self, values: AnyArray) -> AnyArray:
         """A number, or one for each channel, in a shape that broadcasts against a state."""
         raise NotImplementedError

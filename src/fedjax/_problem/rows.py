@@ -1,8 +1,9 @@
 """Checks what a user gives for each row of a state that is not on a grid: validity and mass.
 
-In both functions, `rows` is the shape of the state up to its axis of rows: (*batch, rows).
+Throughout, `shape` is the state's, and `rows` is that up to its axis of rows: (*batch, rows).
 """
 
+import jax.numpy as jnp
 import numpy as np
 
 from fedjax._core import checks
@@ -17,6 +18,7 @@ def checked_valid(
     if valid is None and masked is None:
         return None
     given = None if valid is None else checks.numpy_if_local(checks.boolean_array("valid", valid))
+    given = None if given is None else _along_rows(given, shape, rows)
     if not rows or (given is not None and given.shape not in (rows, rows[-1:])):
         raise ValueError(
             f"valid has shape {getattr(given, 'shape', ())}, but the state has shape {shape}. "
@@ -37,12 +39,17 @@ def checked_valid(
 
 
 def checked_mass(
-    mass: object, min_mass: float | None, valid: AnyArray | None, rows: tuple[int, ...]
+    mass: object,
+    min_mass: float | None,
+    valid: AnyArray | None,
+    shape: tuple[int, ...],
+    rows: tuple[int, ...],
 ) -> Mass:
     """One mass, or one for each row. That of a row that is not `valid` does not count."""
     if hasattr(mass, "todense"):
         raise TypeError("mass must be an array, got a sparse matrix. Pass mass.diagonal().")
     masses = checks.numpy_if_local(checks.float_array("mass", mass, gaps=True))
+    masses = _along_rows(masses, shape, rows) if masses.ndim else masses
     if masses.shape not in ((), rows, rows[-1:]):
         raise ValueError(
             f"mass has shape {masses.shape}, but the state's rows have shape {rows}. "
@@ -56,3 +63,19 @@ def checked_mass(
                 "vertex that no face uses. Leave such rows out with valid=mass > 0."
             )
     return Mass.checked(masses, min_mass, valid)
+
+
+def _along_rows(array: AnyArray, shape: tuple[int, ...], rows: tuple[int, ...]) -> AnyArray:
+    """`array` in the shape `rows`, if it broadcasts to that, or to a state with equal channels."""
+    if array.shape in (rows, rows[-1:]) or array.ndim > len(shape):
+        return array
+    sizes = (1,) * (len(shape) - array.ndim) + tuple(array.shape)
+    if any(size != 1 for size in sizes[len(rows) :]):
+        sizes = tuple(array.shape) if array.ndim == len(rows) else ()
+    sizes = sizes[: len(rows)]
+    if not sizes or any(size not in (1, full) for size, full in zip(sizes, rows, strict=True)):
+        return array
+    broadcast = np.broadcast_to if isinstance(array, np.ndarray) else jnp.broadcast_to
+    if all(size == 1 for size in sizes[:-1]):  # All samples share it.
+        return broadcast(array.reshape(-1), rows[-1:])
+    return broadcast(array.reshape(sizes), rows)

@@ -31,7 +31,7 @@ class SteadyProblem(GridProblem):
         return self.dynamics.starting_from(state), state
 
     @property
-    def is_nonlinear_material(self) -> bool:
+    def needs_picard(self) -> bool:
         """Whether it is nonlinear at a border or on `Cells`, which no image model's problem is."""
         dynamics = self.dynamics
         is_on_cells = dynamics.is_nonlinear and self.grid.geometry is not None

@@ -1,8 +1,8 @@
 """The steady state of a material whose g depends on u, or whose border is a `Flux`.
 
-G(v) freezes g at v, replaces each border's flux with its tangent there, and solves that linear
-problem by multigrid. The steady state is v = G(v): Picard's iteration inside, and Newton's at the
-borders. Its derivative solves the linear equation dv = (∂G/∂v) dv + (∂G/∂θ) dθ in the same way.
+G(v) freezes g at v, takes each channel's flux at a border as linear in that channel, and solves
+that linear problem by multigrid. The steady state is v = G(v), which is Picard's iteration. Its
+derivative solves the linear equation dv = (∂G/∂v) dv + (∂G/∂θ) dθ in the same way.
 """
 
 import functools

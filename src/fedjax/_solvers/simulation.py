@@ -23,7 +23,7 @@ from fedjax._problem.intervals import Timeline
 from fedjax._problem.observer import Observer
 from fedjax._solvers.method_choice import Forecast, room_for
 from fedjax._solvers.solution import Solution
-from fedjax._time.controlled.march import MAX_STAGES, MAX_STEPS
+from fedjax._time.controlled.march import MAX_EVALUATIONS, MAX_STEPS
 from fedjax._time.controlled.solve import solve
 from fedjax._time.controlled.task import Report, Room, Task
 from fedjax._time.steppers.stepper import Stepper
@@ -36,8 +36,9 @@ _REASONS = {
         "the tolerance, shorten the time, or pass float64 data."
     ),
     Failure.OUT_OF_CYCLES: (
-        f"The simulation would need too many steps: over {MAX_STEPS:,}, or over {MAX_STAGES:,} "
-        "evaluations. The equation is too stiff, or it oscillates or switches too often. Check the "
+        f"The simulation would need too many steps: over {MAX_STEPS:,}, or over "
+        f"{MAX_EVALUATIONS:,} evaluations. "
+        "The equation is too stiff, or it oscillates or switches too often. Check the "
         "units of the diffusivity, the spacing and the times. Then try a shorter time, a coarser "
         "grid or a larger tolerance, and with one spatial axis method='implicit'."
     ),

@@ -75,7 +75,7 @@ def solve_steady(
 ) -> Array | Solution:
     """The result of `steady_state` or `inpaint`, whose arguments these are."""
     if tolerance is None:
-        tolerance = 1e-4 if problem.dynamics.is_nonlinear or problem.is_nonlinear_material else 1e-6
+        tolerance = 1e-4 if problem.dynamics.is_nonlinear or problem.needs_picard else 1e-6
     stopping = Stopping.checked(steps, tolerance, max_cycles)
     # Where fixed pixels surround a small hole, the solve needs only a window around it.
     fixed, window = problem.dynamics.fixed, None
@@ -122,7 +122,7 @@ def _report(problem: SteadyProblem, window: Window | None, stopping: Stopping) -
 
     def solve(problem: SteadyProblem, window: Window | None) -> Report:
         dynamics, state = problem.posed()
-        if problem.is_nonlinear_material:
+        if problem.needs_picard:
             report = solve_material(_frozen_balance, dynamics, state, stopping)
         elif dynamics.is_nonlinear:
             report = _solve_nonlinear(dynamics, state, problem.has_start, stopping)

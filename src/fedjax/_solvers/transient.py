@@ -2,8 +2,10 @@
 
 import dataclasses
 import logging
+from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
@@ -12,10 +14,12 @@ from fedjax._backend.sharding import match_varying_axes, with_auto_sharding
 from fedjax._core import checks
 from fedjax._core.pytree import replaced
 from fedjax._equation.compilation import bounded_jit
+from fedjax._equation.equation import EquationBounds
 from fedjax._problem.bounds import Bounded
 from fedjax._problem.problem import Problem
 from fedjax._problem.series import Series
 from fedjax._solvers.cycle_search import refine_if_needed
+from fedjax._solvers.products import by_products, products_are_quicker
 from fedjax._time.options import StepOptions
 from fedjax._time.plan import Plan, plan_for, plans_for
 from fedjax._time.tolerance import warn_of_result_rounding
@@ -29,9 +33,9 @@ def solve_at(problem: Problem, time: Bounded, options: StepOptions) -> Array:
     warn_of_result_rounding(options.tolerance, problem.u.dtype)
 
     def solve(options: StepOptions) -> Array:
-        plan = plan_for(time.bound, options, problem.bounds())
-        _log_cost(plan, levels=1)
-        result = _solve_at(problem, time, plan)
+        planned, plan = _planned(problem, lambda bounds: plan_for(time.bound, options, bounds))
+        steps = _steps_unless_slower(planned, plan, options, time.value.size, levels=1)
+        result = _solve_at(planned, time, steps)
         if not checks.is_traced(result):
             problem.require_finite(result)
         return result
@@ -42,13 +46,16 @@ def solve_at(problem: Problem, time: Bounded, options: StepOptions) -> Array:
 def solve_series(problem: Problem, series: Series, options: StepOptions) -> Array:
     """The solution at each time of `series`, stacked. Each level continues from the last."""
     warn_of_result_rounding(options.tolerance, problem.u.dtype)
-    bounds, levels = problem.bounds(), len(series.interval_bounds)
-    bounds = dataclasses.replace(bounds, error_growth=bounds.error_growth * levels)  # They add up.
+    levels = len(series.interval_bounds)
 
     def solve(options: StepOptions) -> Array:
-        plans = plans_for(series.interval_bounds, options, bounds)
-        _log_cost(plans, levels)
-        results = _solve_series(problem, series.intervals, plans)
+        def plan(bounds: EquationBounds) -> Plan:  # The levels' errors add up.
+            bounds = dataclasses.replace(bounds, error_growth=bounds.error_growth * levels)
+            return plans_for(series.interval_bounds, options, bounds)
+
+        planned, plans = _planned(problem, plan)
+        steps = _steps_unless_slower(planned, plans, options, 1, levels)
+        results = _solve_series(planned, series.intervals, steps)
         if not checks.is_traced(results):
             problem.require_finite(checks.numpy_if_local(results)[-1])
         return results
@@ -56,33 +63,50 @@ def solve_series(problem: Problem, series: Series, options: StepOptions) -> Arra
     return refine_if_needed(solve, problem, options)
 
 
-def _log_cost(plans: Plan, levels: int) -> None:
-    cycles = levels * plans.cycles
+def _planned(problem: Problem, plan: Callable[[EquationBounds], Plan]) -> tuple[Problem, Plan]:
+    """The plan for the problem's bounds. If that is refused, those may be far too loose."""
+    try:
+        return problem, plan(problem.bounds())
+    except ValueError:
+        if (tighter := problem.with_tight_bounds()) is None:
+            raise
+    return tighter, plan(tighter.bounds())
+
+
+def _steps_unless_slower(
+    problem: Problem, plans: Plan, options: StepOptions, times: int, levels: int
+) -> Plan | None:
+    """`plans`, or None for matrix products. Those are exact, and so serve only a tolerance."""
     mean_padding = 0 if plans.padding is None else np.mean(np.asarray(plans.padding))
-    _LOG.debug(
-        "%d cycles, with %d steps in all",
-        cycles,
-        round(cycles * (plans.schemes.steps - mean_padding)),
-    )
+    steps = plans.cycles * (plans.schemes.steps - mean_padding)
+    if options.tolerance is not None and products_are_quicker(problem, times, steps):
+        _LOG.debug("one matrix product for each axis, in place of %d steps", round(levels * steps))
+        return None
+    _LOG.debug("%d cycles, with %d steps in all", levels * plans.cycles, round(levels * steps))
+    return plans
 
 
 @bounded_jit
-def _solve_at(problem: Problem, time: Bounded, plan: Plan) -> Array:
-    def solve(problem: Problem, time: Bounded, plan: Plan) -> Array:
-        state = problem.initial_state()
-        advance = problem.integrator(state)
-        state = advance(state, time.guarded("time", problem.dtype, problem.batch_ndim), plan)
-        return problem.result(state)
+def _solve_at(problem: Problem, time: Bounded, plan: Plan | None) -> Array:
+    def solve(problem: Problem, time: Bounded, plan: Plan | None) -> Array:
+        state, t = problem.initial_state(), time.guarded("time", problem.dtype, problem.batch_ndim)
+        if plan is None:
+            return problem.result(by_products(problem, state, t))
+        return problem.result(problem.integrator(state)(state, t, plan))
 
     return with_auto_sharding(solve, problem, time, plan, like=problem.u)
 
 
 @bounded_jit
-def _solve_series(problem: Problem, intervals: Bounded, plans: Plan) -> Array:
-    def solve(problem: Problem, intervals: Bounded, plans: Plan) -> Array:
+def _solve_series(problem: Problem, intervals: Bounded, plans: Plan | None) -> Array:
+    def solve(problem: Problem, intervals: Bounded, plans: Plan | None) -> Array:
         state = problem.initial_state()
-        advance = problem.integrator(state)
         times = intervals.guarded("time", problem.dtype, batch_ndim=1)
+        if plans is None:
+            return jax.vmap(lambda t: problem.result(by_products(problem, state, t)))(
+                jnp.cumsum(times)
+            )
+        advance = problem.integrator(state)
 
         def next_level(state: Array, time_and_plan: tuple[Array, Plan]) -> tuple[Array, Array]:
             state = advance(state, *time_and_plan)

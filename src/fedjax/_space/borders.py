@@ -4,6 +4,8 @@ A border lies on the outer faces of the outermost cells, half a cell's width h f
 So the half cell between a centre and the face has the conductance 2g / h. That is second order.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias

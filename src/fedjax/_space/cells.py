@@ -1,5 +1,7 @@
 """`Cells`: the user's description of an uneven or a radial axis."""
 
+from __future__ import annotations
+
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np

@@ -4,6 +4,8 @@
 once the state, and so the number of nodes, is known.
 """
 
+from __future__ import annotations
+
 from types import ModuleType
 from typing import Literal, cast, get_args
 

@@ -80,8 +80,12 @@ class Layout:
 
     @property
     def spatial(self) -> tuple[int, ...]:
-        axes = range(self.batch_ndim, len(self.shape))
-        return tuple(self.shape[axis] for axis in axes if axis != self.channel_axis)
+        return tuple(self.shape[axis] for axis in self.spatial_axes)
+
+    @property
+    def spatial_axes(self) -> tuple[int, ...]:
+        """Those of the user's array."""
+        return tuple(a for a in range(self.batch_ndim, len(self.shape)) if a != self.channel_axis)
 
     @property
     def internal_spatial(self) -> tuple[int, ...]:
@@ -135,11 +139,12 @@ class Layout:
         """A scalar, or an array with a value for each pixel or each entry, in internal order.
 
         Axes that it lacks get length 1, and ghost cells repeat the border. NumPy arrays stay so.
-        For data of shape (B, H, W, C) it may have these shapes, where B may also be 1 or absent:
+        For data of shape (B, H, W, C) it may have these shapes. The first that fits counts.
 
-            (B, H, W)       -> (B, 1, H, W)
-            (B, H, W, C)    -> (B, C, H, W)
-            (B, H, W, 1)    -> (B, 1, H, W)
+            (B, H, W)                       -> (B, 1, H, W), where B may also be 1 or absent
+            (B, H, W, C) or (B, H, W, 1)    -> (B, C, H, W) or (B, 1, H, W), likewise
+            (C,), on whichever axis         -> (1, C, 1, 1)
+            any that NumPy would broadcast  -> all pixels, unless all share one value
 
         Args:
             name: What messages call the array.
@@ -151,24 +156,52 @@ class Layout:
         channel_counts = [None] if self.channel_axis is None else [None, self.channels, 1]
         readings = self._readings(channel_counts)
         matches = [reading.full for reading in readings if reading.given + tail == shape]
+        own_axes = len(shape) - len(tail)
+        if own_axes > 0 and shape[own_axes:] == tail:
+            matches += self._broadcast_readings(shape[:own_axes])
         if not matches:
             options = dict.fromkeys([self.batch + self.spatial + tail, self.shape + tail])
             raise ValueError(
                 f"{name} has shape {shape}, which does not fit data of shape {self.shape}. "
-                f"Give it shape {' or '.join(map(str, options))}."
+                f"Give it shape {' or '.join(map(str, options))}, or one that broadcasts to it."
             )
-        full = array.reshape(_first_match(name, shape, matches) + tail)
+        full = array.reshape(_first_match(name, shape, matches, tail) + tail)
         order = [axis for axis in range(self.internal_ndim) if axis != self._full_channel_axis]
         order.insert(len(order) if self.channels_last else self.batch_ndim, self._full_channel_axis)
         order += range(self.internal_ndim, self.internal_ndim + len(tail))
-        return cast(ArrayT, self._with_ghost_cells(full.transpose(order)))
+        return cast(ArrayT, self._with_all_pixels(full.transpose(order)))
+
+    def _broadcast_readings(self, shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """Like `_Reading.full`, for one value for each channel, and by NumPy's rule."""
+        readings = []
+        if self.channel_axis is not None and shape == (self.channels,):
+            axes = range(len(self.shape))
+            readings.append(tuple(self.channels if a == self.channel_axis else 1 for a in axes))
+        padded = (1,) * (len(self.shape) - len(shape)) + shape
+        pairs = zip(padded, self.shape, strict=False)
+        if len(padded) == len(self.shape) and all(size in (1, full) for size, full in pairs):
+            readings.append(padded + (1,) * (self.channel_axis is None))
+        return readings
+
+    def _with_all_pixels(self, array: AnyArray) -> AnyArray:
+        """An internal array with all pixels and ghost cells, unless they share a number."""
+        first, end = self._internal_axis(0), self._internal_axis(len(self.spatial))
+        if array.shape[first:end] != self.spatial:
+            if all(size == 1 for size in array.shape[first:end]) and array.dtype != bool:
+                return array
+            broadcast = np.broadcast_to if isinstance(array, np.ndarray) else jnp.broadcast_to
+            array = broadcast(array, (*array.shape[:first], *self.spatial, *array.shape[end:]))
+        return self._with_ghost_cells(array)
+
+    def without_unit_pixels(self, array: ArrayT) -> ArrayT:
+        """`array` without its spatial axes, if it has all axes, and length 1 along those."""
+        if array.ndim != len(self.shape) or any(array.shape[a] != 1 for a in self.spatial_axes):
+            return array
+        return cast(ArrayT, array.squeeze(self.spatial_axes))
 
     def side(self, axis: int) -> "Layout":
         """The layout of an array over one side, which lacks the spatial `axis`."""
-        spatial_axes = [
-            a for a in range(self.batch_ndim, len(self.shape)) if a != self.channel_axis
-        ]
-        gone, channel_axis = spatial_axes[axis], self.channel_axis
+        gone, channel_axis = self.spatial_axes[axis], self.channel_axis
         return dataclasses.replace(
             self,
             shape=self.shape[:gone] + self.shape[gone + 1 :],
@@ -274,15 +307,17 @@ class Layout:
 
 
 def _first_match(
-    name: str, shape: tuple[int, ...], matches: list[tuple[int, ...]]
+    name: str, shape: tuple[int, ...], matches: list[tuple[int, ...]], tail: tuple[int, ...] = ()
 ) -> tuple[int, ...]:
     """The preferred full shape, with a warning if `shape` can be read in several ways.
 
     For data of shape (8, 8, 8, 8), a mask of shape (8, 8, 8) may be (B, H, W) or (H, W, C).
     """
     if len(set(matches)) > 1:
+        first, second, *_ = dict.fromkeys(full + tail for full in matches)
         checks.warn(
-            f"{name} has shape {shape}, which may lack the features or the batch. It is read as "
-            f"{matches[0]}. Add an axis of length 1 to say which you mean."
+            f"{name} has shape {shape}, which may lack the features, the batch or other axes. It "
+            f"is read as {first}, and not as {second}. Give it one of those shapes, with the axes "
+            "of length 1, to say which you mean."
         )
     return matches[0]

@@ -1,5 +1,7 @@
 """`GraphDiffusion` for Linen: a wrapper around `GraphDiffusionCore`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import cast
 
@@ -15,6 +17,7 @@ from fedjax._layers.graph_diffusion import (
     check_edge_module,
 )
 from fedjax._layers.learned import Parameters
+from fedjax._layers.settings import with_clear_keywords
 from fedjax._problem.operator_types import Matrix
 from fedjax._space.graph import GraphLaplacian
 from fedjax.linen._shared import Layer, declare_parameters, existing_parameters
@@ -57,6 +60,7 @@ class GraphDiffusion(Layer):
     param_dtype: DTypeLike = jnp.float32
 
     @nn.compact
+    @with_clear_keywords
     def __call__(
         self,
         x: ArrayLike,

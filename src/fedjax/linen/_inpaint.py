@@ -1,5 +1,7 @@
 """The steady-state layer for Linen."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import flax.linen as nn
@@ -10,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from fedjax._layers.call import Call
 from fedjax._layers.diffusivity import LearnedDiffusivity
 from fedjax._layers.inpaint import DEFAULT_MODEL, DEFAULT_TOLERANCE, InpaintCore
+from fedjax._layers.settings import with_clear_keywords
 from fedjax._models.computed import Diffusivity
 from fedjax._space.borders import Boundary
 from fedjax.linen._model_layer import ModelLayer
@@ -65,6 +68,7 @@ class Inpaint(ModelLayer):
         diffusivity = self._learned_diffusivity()
         return InpaintCore(grid=diffusivity.grid, diffusivity=diffusivity, tolerance=self.tolerance)
 
+    @with_clear_keywords
     def __call__(
         self,
         x: ArrayLike,

@@ -4,6 +4,8 @@ Linen binds a module that is a field of the layer, such as a predictor, but does
 model. So the layer adopts a model's modules in `setup`, and puts the bound ones back on each call.
 """
 
+from __future__ import annotations
+
 import flax.linen as nn
 
 from fedjax._core.pytree import replaced

@@ -3,6 +3,8 @@
 They share one file because users' pickles name it.
 """
 
+from __future__ import annotations
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jax.nn.initializers import Initializer

@@ -11,6 +11,8 @@ position, despite a warning, so that order must not change. Hence a base leaves 
 subclasses.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -21,11 +23,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks
+from fedjax._core.defaults import TWO_BY_DEFAULT
 from fedjax._layers.call import Call
 from fedjax._layers.grid import GridCore, checked_input
 from fedjax._layers.learned import InitialParameters, LearnedNumber, Parameters
 from fedjax._layers.printing import brief, has_values
-from fedjax._layers.settings import as_names
+from fedjax._layers.settings import as_names, with_clear_keywords
 from fedjax._layers.stepping import TimedGridCore
 from fedjax._layers.timing import TimeSettings
 from fedjax._models.computed import Diffusivity
@@ -105,7 +108,7 @@ class SpatialModule(nn.Module):
 class GridLayer(SpatialModule, Layer):
     """A layer on a grid, with a time or without. A subclass adds the field `param_dtype`."""
 
-    ndim: int = 2
+    ndim: int = TWO_BY_DEFAULT
     diffusivity: Diffusivity = None
 
     @nn.nowrap
@@ -157,6 +160,7 @@ class TimedGridLayer(GridLayer):
         """The diffusion time that the parameters stand for."""
         return jnp.asarray(TimeSettings.from_module(self).current_time(existing_parameters(self)))
 
+    @with_clear_keywords
     def __call__(
         self,
         x: ArrayLike,

@@ -1,5 +1,7 @@
 """`Conductance` for NNX: a wrapper around `fedjax._layers.conductance`."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from flax import nnx
 from jax.typing import DTypeLike

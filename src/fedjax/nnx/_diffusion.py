@@ -1,10 +1,13 @@
 """`Diffusion` for NNX: a wrapper around `DiffusionCore`."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from flax import nnx
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
+from fedjax._core.defaults import TWO_BY_DEFAULT
 from fedjax._layers.diffusion import DiffusionCore
 from fedjax._layers.diffusivity import LearnedDiffusivity
 from fedjax._layers.grid import GridSettings
@@ -78,7 +81,7 @@ class Diffusion(ModelLayer, TimedGridLayer):
         self,
         features: int,
         *,
-        ndim: int = 2,
+        ndim: int = TWO_BY_DEFAULT,
         diffusivity: Diffusivity = None,
         time: ArrayLike | None = None,
         max_time: float = 8.0,

@@ -1,5 +1,7 @@
 """`FilterDiffusion` for NNX: a wrapper around `FilterDiffusionCore`."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ from flax import nnx
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PyTree
 
+from fedjax._core.defaults import TWO_BY_DEFAULT
 from fedjax._layers.filter_diffusion import FilterDiffusionCore
 from fedjax._layers.grid import GridSettings
 from fedjax._layers.learned import LearnedNumber, Parameters
@@ -74,7 +77,7 @@ class FilterDiffusion(TimedGridLayer):
         self,
         features: int,
         *,
-        ndim: int = 2,
+        ndim: int = TWO_BY_DEFAULT,
         filters: int | None = None,
         kernel_size: int = 5,
         diffusivity: nnx.Module | None = None,

@@ -1,5 +1,7 @@
 """`GraphDiffusion` for NNX: a wrapper around `GraphDiffusionCore`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -15,7 +17,9 @@ from fedjax._layers.graph_diffusion import (
     GraphSettings,
     check_edge_module,
 )
+from fedjax._layers.initial import InitialNumber
 from fedjax._layers.learned import LearnedNumber, Parameters
+from fedjax._layers.settings import with_clear_keywords
 from fedjax._layers.timing import TimeSettings
 from fedjax._problem.operator_types import Matrix
 from fedjax._space.graph import GraphLaplacian
@@ -88,7 +92,7 @@ class GraphDiffusion(TimedModule):
         self._store_timing(timing)
         self.tolerance = settings.tolerance
         self.dtype = settings.dtype
-        self.fidelity = settings.fidelity
+        self.fidelity = self._fidelity_to_store(settings)
         self.max_fidelity = settings.max_fidelity
         self.max_degree = settings.max_degree
         self._create_parameters(core.initial_parameters(features), param_dtype)
@@ -103,7 +107,12 @@ class GraphDiffusion(TimedModule):
             # With the time frozen, the fidelity is the only parameter of this core.
             core = GraphDiffusionCore(timing=TimeSettings(frozen="time"), settings=settings)
             self._set_parameters(core.initial_parameters(self.features))
-        return settings.fidelity
+        return self._fidelity_to_store(settings)
+
+    def _fidelity_to_store(self, settings: GraphSettings) -> float | None:
+        if settings.fidelity is None or "fidelity" in self.frozen:
+            return settings.fidelity
+        return InitialNumber(settings.fidelity)
 
     def _learned_settings(self, parameters: Parameters) -> dict[str, PyTree]:
         settings = super()._learned_settings(parameters)
@@ -111,6 +120,7 @@ class GraphDiffusion(TimedModule):
             settings["fidelity"] = LearnedNumber("fidelity", self.max_fidelity).value(parameters)
         return settings
 
+    @with_clear_keywords
     def __call__(
         self,
         x: ArrayLike,

@@ -1,14 +1,18 @@
 """The steady-state layer for NNX."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from flax import nnx
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
+from fedjax._core.defaults import TWO_BY_DEFAULT
 from fedjax._layers.call import Call
 from fedjax._layers.diffusivity import LearnedDiffusivity
 from fedjax._layers.grid import GridSettings
 from fedjax._layers.inpaint import DEFAULT_MODEL, DEFAULT_TOLERANCE, InpaintCore
+from fedjax._layers.settings import with_clear_keywords
 from fedjax._models.computed import Diffusivity
 from fedjax._space.borders import Boundary
 from fedjax.nnx._model_layer import ModelLayer, trained_module_names
@@ -61,7 +65,7 @@ class Inpaint(ModelLayer):
         self,
         features: int,
         *,
-        ndim: int = 2,
+        ndim: int = TWO_BY_DEFAULT,
         diffusivity: Diffusivity = None,
         frozen: str | tuple[str, ...] = (),
         learn: str | tuple[str, ...] = (),
@@ -90,6 +94,7 @@ class Inpaint(ModelLayer):
         diffusivity = self._learned_diffusivity()
         return InpaintCore(grid=diffusivity.grid, diffusivity=diffusivity, tolerance=self.tolerance)
 
+    @with_clear_keywords
     def __call__(
         self,
         x: ArrayLike,

@@ -3,6 +3,8 @@
 NNX does not treat a model as a module, so the layer takes it apart, and joins it on each call.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any
 

@@ -1,5 +1,7 @@
 """`ConvPredictor` for NNX: a wrapper around `ConvPredictorCore`."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp

@@ -13,6 +13,8 @@ So most settings take effect when a user assigns to them. `_assign` deals with t
 that have become parameters, or have decided which parameters there are.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
@@ -29,7 +31,7 @@ from fedjax._layers.call import Call
 from fedjax._layers.grid import GridCore
 from fedjax._layers.learned import Parameters
 from fedjax._layers.printing import brief, has_values
-from fedjax._layers.settings import as_names
+from fedjax._layers.settings import as_names, with_clear_keywords
 from fedjax._layers.stepping import TimedGridCore
 from fedjax._layers.timing import TimeSettings
 from fedjax._models.computed import Diffusivity
@@ -188,6 +190,7 @@ class TimedGridLayer(GridLayer, TimedModule):
         self.spacing = core.grid.spacing
         self.boundary = core.grid.boundary
 
+    @with_clear_keywords
     def __call__(
         self,
         x: ArrayLike,

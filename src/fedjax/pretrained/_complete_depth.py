@@ -1,5 +1,7 @@
 """`complete_depth`: the trained depth model, for one scene."""
 
+from __future__ import annotations
+
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +21,8 @@ def complete_depth(depth: ArrayLike, known: ArrayLike, guide: ArrayLike) -> np.n
 
     Args:
         depth: Depth or disparity in any unit, as integers or floats of shape (height, width).
-            Unknown pixels are not read, and may hold NaN.
+            Unknown pixels are not read, and may hold NaN. The masked pixels of a masked array are
+            unknown.
         known: A boolean array of the same shape, which is true where `depth` holds a sample.
         guide: A photograph of the same view, with values in [0, 1]. Its shape is
             (height, width, 3) for RGB, and (height, width) or (height, width, 1) for grey.
@@ -47,6 +50,11 @@ def complete_depth(depth: ArrayLike, known: ArrayLike, guide: ArrayLike) -> np.n
             "complete_depth triangulates the samples in SciPy, so it cannot run under jit, vmap or "
             "grad. Call it on each scene in turn, or use fedjax.inpaint, which can."
         )
+    if np.ma.is_masked(guide):
+        raise TypeError("guide is a masked array, but every pixel is read. Pass guide.filled(…).")
+    known = np.ma.filled(known, False)
+    if np.ma.is_masked(depth) and known.dtype == bool and known.shape == np.shape(depth):
+        known = known & ~np.ma.getmaskarray(depth)
     depth, guide = np.asarray(depth), np.asarray(guide)
     if depth.ndim == 2 and guide.shape in (depth.shape, (*depth.shape, 1)):
         guide = np.broadcast_to(np.atleast_3d(guide), (*depth.shape, 3))

@@ -1,5 +1,7 @@
 """`denoise`: the trained denoiser, for one image of any size."""
 
+from __future__ import annotations
+
 import warnings
 
 import jax
@@ -49,6 +51,11 @@ def denoise(image: ArrayLike, noise: ArrayLike | None = None) -> Array:
         >>> bool(jnp.std(result - clean) < 0.03)
         True
     """
+    if any(map(np.ma.is_masked, jax.tree.leaves((image, noise)))):
+        raise TypeError(
+            "denoise got a masked array, and would read the values under its mask. Fill those "
+            "pixels first, as with fedjax.inpaint(image, ~image.mask)."
+        )
     image = image if isinstance(image, jax.Array) else np.asarray(image)
     _check_image(image)
     if noise is not None:

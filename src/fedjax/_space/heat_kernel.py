@@ -1,0 +1,88 @@
+"""Exact diffusion on a box with a constant diffusivity, as one matrix product for each axis.
+
+There A is a sum of one second difference D for each axis, and those commute. So exp(t A) applies
+the n × n matrix exp(τ D) along each axis in turn, with τ = t g / h². On a ring of N cells, a wave
+of frequency k decays at the rate λ[k] = 4 sin²(π k / N), so an impulse becomes
+
+    p = the inverse Fourier transform of exp(−τ λ),    and    exp(τ D)[i, j] = p[i − j].
+
+An axis with reflecting ends is half of a ring of 2n cells, whose other half is its mirror image.
+Its matrix is p[i − j] + p[i + j + 1].
+
+**Entries that are only rounding are exactly 0.** A transform leaves errors of about ε in all of p,
+by which a very bright pixel would spoil every faint one. So p is cut off where Chernoff's bound on
+its tail beyond the distance d, exp(√(z² + d²) − z − d asinh(d / z)) with z = 2τ, falls below ε.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from fedjax._backend.packing import GridPacking
+
+
+def diffused_exactly(u: Array, taus: Sequence[Array], grid: GridPacking) -> Array:
+    """`u` after the time τ along each spatial axis, in the internal order.
+
+    Each τ broadcasts against `u`, and has length 1 along the spatial axes.
+    """
+    for axis, size, wraps, tau in zip(grid.axes, grid.shape, grid.periodic, taus, strict=True):
+        if size > 1:
+            own_axes = [a for a, length in enumerate(tau.shape) if length != 1]
+            matrices = _matrix(size, wraps, 0, tau.squeeze())
+            u = _along(matrices, own_axes, u, axis % u.ndim)
+    return u
+
+
+def _along(matrices: Array, own_axes: list[int], u: Array, axis: int) -> Array:
+    """The product along `axis`, with one matrix for each position along `own_axes`."""
+    before, new = list(range(u.ndim)), u.ndim
+    after = [new if a == axis else a for a in before]
+    return jnp.einsum(matrices, [*own_axes, new, axis], u, before, after, precision="highest")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _matrix(size: int, wraps: bool, order: int, tau: Array) -> Array:
+    """The derivative of that order of exp(τ D) in τ, on two new last axes."""
+    ring = size if wraps else 2 * size
+    p = _impulse_response(ring, order, tau[..., None])
+    i, j = jnp.arange(size)[:, None], jnp.arange(size)[None, :]
+    direct = p.at[..., abs(i - j)].get(mode="promise_in_bounds")
+    return direct if wraps else direct + p.at[..., i + j + 1].get(mode="promise_in_bounds")
+
+
+@_matrix.defjvp
+def _matrix_jvp(
+    size: int, wraps: bool, order: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    # JAX's own derivative would share the cut-off, which leaves no neighbour at τ = 0.
+    value, slope = (_matrix(size, wraps, k, *primals) for k in (order, order + 1))
+    return value, slope * tangents[0][..., None, None]
+
+
+def _impulse_response(ring: int, order: int, tau: Array) -> Array:
+    """That derivative of p, along the last axis of `tau`."""
+
+    def as_row(values: np.ndarray) -> Array:
+        return jnp.asarray(values, tau.dtype).reshape((1,) * (tau.ndim - 1) + (-1,))
+
+    rates = as_row(4 * np.sin(np.pi * np.arange(ring // 2 + 1) / ring) ** 2)
+    distance = as_row(np.minimum(np.arange(ring), ring - np.arange(ring)))
+    if order:
+        p = jnp.fft.irfft((-rates) ** order * jnp.exp(-tau * rates), ring)
+    else:
+        # After a short time only the change is transformed. So the time 0 changes nothing at all.
+        is_short = tau < 0.5
+        spectrum = jnp.where(is_short, jnp.expm1(-tau * rates), jnp.exp(-tau * rates))
+        p = jnp.maximum(
+            jnp.fft.irfft(spectrum, ring) + (is_short & (distance == 0)).astype(tau.dtype), 0
+        )
+
+    # Each derivative reaches one cell further.
+    d, z = jnp.maximum(distance - order, 0), jnp.maximum(2 * tau, 1e-30)
+    log_tail = d * d / (jnp.hypot(z, d) + z) - d * jnp.arcsinh(d / z)
+    return jnp.where(log_tail < np.log(jnp.finfo(tau.dtype).eps / 16), 0, p)
