@@ -20,9 +20,12 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from fedjax._backend.packing import GridPacking
+from fedjax._core.arrays import sum_of
 
 
 def diffused_exactly(u: Array, taus: Sequence[Array], grid: GridPacking) -> Array:
@@ -32,14 +35,32 @@ def diffused_exactly(u: Array, taus: Sequence[Array], grid: GridPacking) -> Arra
     """
     for axis, size, wraps, tau in zip(grid.axes, grid.shape, grid.periodic, taus, strict=True):
         if size > 1:
-            own_axes = [a for a, length in enumerate(tau.shape) if length != 1]
-            matrices = _matrix(size, wraps, 0, tau.squeeze())
-            u = _along(matrices, own_axes, u, axis % u.ndim)
+            u = _along_axis(axis % u.ndim, wraps, tau, u)
     return u
 
 
-def _along(matrices: Array, own_axes: list[int], u: Array, axis: int) -> Array:
-    """The product along `axis`, with one matrix for each position along `own_axes`."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _along_axis(axis: int, wraps: bool, tau: Array, u: Array) -> Array:
+    return _product(axis, wraps, 0, tau, u)
+
+
+@functools.partial(_along_axis.defjvp, symbolic_zeros=True)
+def _along_axis_jvp(
+    axis: int, wraps: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # JAX's own gradient would work out a cotangent for each entry of the matrix, which is slower.
+    (tau, u), (d_tau, du), parts = primals, tangents, []
+    if not isinstance(du, SymbolicZero):
+        parts.append(_product(axis, wraps, 0, tau, du))
+    if not isinstance(d_tau, SymbolicZero):
+        parts.append(d_tau * _product(axis, wraps, 1, tau, u))
+    return _along_axis(axis, wraps, tau, u), sum_of(parts)
+
+
+def _product(axis: int, wraps: bool, order: int, tau: Array, u: Array) -> Array:
+    """`_matrix` times `u` along `axis`, with a matrix for each entry of `tau`."""
+    matrices = _matrix(u.shape[axis], wraps, order, tau.squeeze())
+    own_axes = [a for a, length in enumerate(tau.shape) if length != 1]
     before, new = list(range(u.ndim)), u.ndim
     after = [new if a == axis else a for a in before]
     return jnp.einsum(matrices, [*own_axes, new, axis], u, before, after, precision="highest")
@@ -50,9 +71,14 @@ def _matrix(size: int, wraps: bool, order: int, tau: Array) -> Array:
     """The derivative of that order of exp(τ D) in τ, on two new last axes."""
     ring = size if wraps else 2 * size
     p = _impulse_response(ring, order, tau[..., None])
-    i, j = jnp.arange(size)[:, None], jnp.arange(size)[None, :]
-    direct = p.at[..., abs(i - j)].get(mode="promise_in_bounds")
-    return direct if wraps else direct + p.at[..., i + j + 1].get(mode="promise_in_bounds")
+    twice, i = jnp.concatenate([p, p], -1), np.arange(size)
+
+    def rows(starts: np.ndarray) -> Array:
+        """p[start + j], for each start. Whole windows are quicker to read than single entries."""
+        window = functools.partial(lax.dynamic_slice_in_dim, twice, slice_size=size, axis=-1)
+        return jax.vmap(window, out_axes=-2)(starts)
+
+    return rows(ring - i) if wraps else rows(ring - i) + rows(i + 1)
 
 
 @_matrix.defjvp
@@ -85,4 +111,6 @@ def _impulse_response(ring: int, order: int, tau: Array) -> Array:
     # Each derivative reaches one cell further.
     d, z = jnp.maximum(distance - order, 0), jnp.maximum(2 * tau, 1e-30)
     log_tail = d * d / (jnp.hypot(z, d) + z) - d * jnp.arcsinh(d / z)
-    return jnp.where(log_tail < np.log(jnp.finfo(tau.dtype).eps / 16), 0, p)
+    is_needed = log_tail >= np.log(jnp.finfo(tau.dtype).eps / 16)
+    # As one number, the cut-off is not worked out again for each entry of the matrix.
+    return jnp.where(distance > jnp.where(is_needed, distance, 0).max(-1, keepdims=True), 0, p)
