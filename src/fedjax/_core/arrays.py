@@ -21,7 +21,7 @@ def sum_of(terms: Iterable[Array]) -> Array:
 
 def stack_scalars(scalars: Sequence[Array]) -> Array:
     """`jnp.stack`, as one kernel together with the code that computes the scalars."""
-    index, stacked = jnp.arange(len(scalars)), jnp.broadcast_to(scalars[0], (len(scalars),))
+    index, stacked = np.arange(len(scalars)), jnp.broadcast_to(scalars[0], (len(scalars),))
     for k in range(1, len(scalars)):
         stacked = lax.select(index == k, jnp.broadcast_to(scalars[k], index.shape), stacked)
     return stacked
@@ -59,6 +59,20 @@ def largest_sizes(arrays: Sequence[Array], axes: tuple[int, ...]) -> list[Array]
     zeros = [np.zeros((), integer)] * len(bits)
     largest = lax.reduce(bits, zeros, lambda a, b: [*map(lax.max, a, b)], axes)
     return [jnp.expand_dims(lax.bitcast_convert_type(x, arrays[0].dtype), axes) for x in largest]
+
+
+def joint_sums(arrays: Sequence[Array]) -> list[Array]:
+    """The sum of each of several arrays of one shape.
+
+    Plain sums take three kernels each, and small ones cost far more to compile than to run. A joint
+    reduction is one kernel for all, but adds one value at a time, which would round a large sum.
+    """
+    if not (is_static_shape(arrays[0].shape) and arrays[0].size <= 1 << 14):
+        return [x.sum() for x in arrays]
+    zeros = [np.zeros((), x.dtype) for x in arrays]
+    return list(
+        lax.reduce([*arrays], zeros, lambda a, b: [*map(lax.add, a, b)], range(arrays[0].ndim))
+    )
 
 
 def power_of_two(size: Array) -> Array:

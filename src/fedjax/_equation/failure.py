@@ -37,7 +37,5 @@ def known_failure(code: Array) -> Failure | None:
 
 def nan_if_failed(code: Array, messages: Mapping[Failure, str], dtype: DTypeLike) -> Array:
     """For each sample 1, or NaN if it has failed. `checkify` then gives the failure's message."""
-    factor = jnp.ones_like(code, dtype)
-    for kind, message in messages.items():
-        factor = guards.guard_each(factor, code != int(kind), message)
-    return factor
+    rules = [(code != int(kind), message) for kind, message in messages.items()]
+    return guards.guard_by_rules(jnp.ones_like(code, dtype), rules)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fedjax._core.arrays import largest_size, noise_like
+from fedjax._core.arrays import joint_sums, largest_size, noise_like
 from fedjax._time.controlled.control import FAINTEST
 from fedjax._time.controlled.task import Packed, Result, Task
 
@@ -71,21 +71,23 @@ def _between(
         return jnp.where(jnp.isfinite(x), x, 0)  # Invalid pixels may hold NaN.
 
     unit = jnp.maximum(largest_size(finite(fine)), jnp.finfo(fine.dtype).tiny)  # Against overflow.
-    count = jnp.isfinite(fine).astype(fine.dtype).sum()
-    first_share = first.size / jnp.asarray(fine.size + first.size, fine.dtype)
+    count, total = joint_sums([jnp.isfinite(fine).astype(fine.dtype), finite(fine / unit)])
+    level = total / count
 
-    def mean(x: Array, power: int) -> Array:
+    def means(*arrays: Array) -> list[Array]:
         """Over the valid entries, of which `first` has the same share as `fine`."""
-        entries = count * (jnp.asarray(x.size, x.dtype) / jnp.asarray(fine.size, x.dtype))
-        return jnp.sum(finite(x / unit) ** power) / entries
+        share = jnp.asarray(arrays[0].size, fine.dtype) / jnp.asarray(fine.size, fine.dtype)
+        return [x / (count * share) for x in joint_sums([*map(finite, arrays)])]
 
-    level = mean(fine, 1)
-    variance = mean(fine - level * unit, 2)
+    variance, gap = means((fine / unit - level) ** 2, ((fine - coarse) / unit) ** 2)
+    shift, square, rounding = means(
+        first / unit - level, (first / unit - level) ** 2, (noise / unit) ** 2
+    )
     # The variance of both together, from their means and mean squares about `level`.
-    shift, square = (first_share * mean(first - level * unit, power) for power in (1, 2))
-    whole_variance = jnp.maximum((1 - first_share) * variance + square - shift**2, 0)
+    share = first.size / jnp.asarray(fine.size + first.size, fine.dtype)
+    whole_variance = jnp.maximum((1 - share) * variance + share * square - (share * shift) ** 2, 0)
     size = jnp.sqrt(level**2 + variance)
-    error = jnp.sqrt(mean(fine - coarse, 2)) - resolution * size - jnp.sqrt(mean(noise, 2))
+    error = jnp.sqrt(gap) - resolution * size - jnp.sqrt(rounding)
 
     def over(variance: Array) -> Array:
         deviation = jnp.sqrt(variance)

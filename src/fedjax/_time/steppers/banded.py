@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -77,17 +78,17 @@ def _read_blocks(jacobian: Callable[[Array], Array], like: Array) -> tuple[Array
     One that is 1 everywhere gives the row sums, and so the excess.
     """
     (cells, channels), dtype = like.shape, like.dtype
-    cell, colour = jnp.arange(cells)[None, :], jnp.arange(4)[:, None]
+    cell, colour = np.arange(cells)[None, :], np.arange(4)[:, None]
     patterns = ((cell % 3 == colour) | (colour == 3)).astype(dtype)
-    identity = jnp.eye(channels, dtype=dtype)
+    identity = np.eye(channels, dtype=dtype)
     probes = patterns[:, None, :, None] * identity[None, :, None, :]
-    probes += jnp.zeros_like(like, shape=())  # In `shard_map`, they must vary as the state does.
+    probes = probes + jnp.zeros_like(like, shape=())  # In `shard_map`, they vary as the state does.
     products = jax.vmap(jax.vmap(jacobian, out_axes=2))(probes)  # (colour, cell, row, column)
     # An infinite slope, such as that of √u at 0, tells nothing about any finite change.
     products = jnp.where(jnp.isfinite(products), products, 0)
 
     def links(offset: int) -> Array:
-        neighbour = jnp.arange(cells)[:, None, None] + offset
+        neighbour = np.arange(cells)[:, None, None] + offset
         exists = (neighbour >= 0) & (neighbour < cells)
         return sum_of(jnp.where(exists & (neighbour % 3 == k), products[k], 0) for k in range(3))
 
