@@ -28,7 +28,7 @@ from fedjax._space.borders import Dirichlet, Flux, Neumann, Robin
 from fedjax._space.cells import Cells
 from fedjax._space.graph import GraphLaplacian
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _old_paths.register()
 

@@ -9,7 +9,7 @@ import pytest
 from flax.core import Scope, lift
 from jax import lax
 
-from fedjax._backend import jax_internals
+from fedjax._core import jax_internals
 
 
 def test_a_jaxprs_constants_can_become_arguments():
@@ -20,6 +20,19 @@ def test_a_jaxprs_constants_can_become_arguments():
     assert jax_internals.is_program(jaxpr)
     assert len(constants) == 1
     assert jax_internals.run_jaxpr(jaxpr, 2 * weights, weights)[0].tolist() == [0, 2, 8]
+
+
+def test_a_rule_can_stand_in_for_an_operation_inside_a_jitted_call():
+    def rule(operation, operands):
+        return [2 * operands[0]] if operation.primitive.name == "sin" else None
+
+    program = jax.make_jaxpr(lambda x: 1 + jax.jit(jnp.sin)(x))(0.0)
+    assert jax_internals.interpret(program, rule, jnp.asarray, 3.0) == [7]
+
+
+def test_the_operations_inside_a_loop_can_be_listed():
+    program = jax.make_jaxpr(lambda x: lax.while_loop(lambda x: x < 1, jnp.exp, x))(0.0)
+    assert {"while", "lt", "exp"} <= jax_internals.primitives_in(program)
 
 
 @pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])

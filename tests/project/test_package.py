@@ -37,6 +37,12 @@ def test_imports_point_downwards_and_at_public_jax():
             assert not re.search(r"(import|from) (flax|jax\._src)", text), path
 
 
+def test_one_file_holds_all_uses_of_jaxs_core_and_interpreters():
+    pattern = re.compile(r"jax\.(core|interpreters)\b|from jax import .*\b(core|interpreters)\b")
+    paths = (ROOT / "src").rglob("*.py")
+    assert [x.name for x in paths if pattern.search(x.read_text("utf-8"))] == ["jax_internals.py"]
+
+
 def test_the_trained_models_sit_on_top_and_need_only_what_the_library_installs():
     installed = {"fedjax", "flax", "jax", "jaxtyping", "numpy", "scipy"}  # JAX requires SciPy.
     for path in (ROOT / "src/fedjax").rglob("*.py"):

@@ -118,9 +118,9 @@ CALLS = {
 }
 
 
-def results(name):
+def results(name, calls=CALLS):
     """Up to about 400 evenly spread values from each array that a call returns."""
-    leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(CALLS[name]())]
+    leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(calls[name]())]
     return {f"{name} {i}": leaf[:: len(leaf) // 400 | 1] for i, leaf in enumerate(leaves)}
 
 

@@ -9,5 +9,5 @@ read:
    loop whose length depends on the data, and `lockstep.py` runs such loops in a batch.
 4. `accelerator.py`, `cpu.py`, `blocking.py` and `cpu_packing.py`: the tactics of each platform.
 
-`jax_internals.py` holds every use of JAX that is not public.
+`_core/jax_internals.py` holds every use of JAX that is not public.
 """

@@ -17,8 +17,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
-from fedjax._backend.jax_internals import interpret
 from fedjax._core.arrays import is_static_shape
+from fedjax._core.jax_internals import interpret
 
 T = TypeVar("T")
 _LONG_SERIES = 256

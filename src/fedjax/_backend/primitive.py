@@ -18,19 +18,21 @@ import jax
 import jax.numpy as jnp
 from jax.experimental import checkify
 from jax.extend.core import jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from fedjax._backend import cpu
 from fedjax._backend.accelerator import accelerator_backend
 from fedjax._backend.backend import PORTABLE, Backend
-from fedjax._backend.jax_internals import (
-    CheckifiablePrimitive,
-    TracedProgram,
-    checkify_looks_inside,
-)
 from fedjax._backend.routine import Routine, flatten_call, template_of
 from fedjax._backend.sharding import match_varying_axes
+from fedjax._core.jax_internals import (
+    CheckifiablePrimitive,
+    TracedProgram,
+    ad,
+    batching,
+    checkify_looks_inside,
+    mlir,
+)
 from fedjax._core.pytree import partition
 
 Out = TypeVar("Out")

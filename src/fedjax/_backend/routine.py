@@ -7,11 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
 from fedjax._backend.backend import PORTABLE, Backend, FlatFunction
 from fedjax._backend.settings import with_present_settings
+from fedjax._core.jax_internals import ad
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

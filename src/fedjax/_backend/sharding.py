@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from fedjax._core.jax_internals import ShapedArray, Tracer
 from fedjax._core.types import AnyArray
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
 
-def _explicit_mesh(types: PyTree[jax.core.ShapedArray]) -> AbstractMesh | None:
+def _explicit_mesh(types: PyTree[ShapedArray]) -> AbstractMesh | None:
     """The current mesh, or that of one of `types`, if it has explicit axes."""
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [array_type.sharding.mesh for array_type in jax.tree.leaves(types)]
@@ -48,7 +49,7 @@ def with_auto_sharding(function: Callable[[*Args], T], *args: *Args, like: AnyAr
 
 
 def with_explicit_sharding(
-    function: Callable[..., T], types: PyTree[jax.core.ShapedArray]
+    function: Callable[..., T], types: PyTree[ShapedArray]
 ) -> Callable[..., T]:
     """Undo `with_auto_sharding` for a user's `function`, which was traced for explicit `types`."""
     mesh = _explicit_mesh(types)
@@ -80,7 +81,7 @@ def match_varying_axes(tree: T) -> T:
     return jax.tree.map(varying, tree, is_leaf=is_closure)
 
 
-def varying_like(array: Array, like: jax.core.ShapedArray | jax.ShapeDtypeStruct) -> Array:
+def varying_like(array: Array, like: ShapedArray | jax.ShapeDtypeStruct) -> Array:
     """Inside `shard_map`, let `array` vary over all mesh axes that the type `like` varies over."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return array
@@ -99,7 +100,7 @@ def on_one_device(array: AnyArray) -> bool:
 
 def may_be_sharded(array: AnyArray, axes: tuple[int, ...]) -> bool:
     """Whether one of these axes of `array` may be spread over several devices."""
-    if not isinstance(array, jax.core.Tracer):
+    if not isinstance(array, Tracer):
         parts = array.sharding.shard_shape(array.shape) if isinstance(array, jax.Array) else None
         return parts is not None and any(parts[axis] != array.shape[axis] for axis in axes)
     sharding = jax.typeof(array).sharding

@@ -17,6 +17,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
+from fedjax._core.jax_internals import Tracer
 from fedjax._core.types import AnyArray, ArrayT
 
 T = TypeVar("T")
@@ -27,7 +28,7 @@ SLACK = 1 + 1e-6
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any number in `tree` is unknown until the program runs."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_concrete(tree: PyTree) -> bool:

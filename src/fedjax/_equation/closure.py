@@ -20,19 +20,19 @@ from typing import Generic, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, get_opaque_trace_state
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, ArrayLike, PyTree
 
-from fedjax._backend.jax_internals import (
+from fedjax._backend.sharding import varying_like, with_explicit_sharding
+from fedjax._core.jax_internals import (
+    ShapedArray,
     names_an_axis,
     open_program,
     pending_derivatives,
     primitives_in,
     run_jaxpr,
 )
-from fedjax._backend.sharding import varying_like, with_explicit_sharding
 from fedjax._core.pytree import pytree, static
 from fedjax._core.types import AnyArray
 from fedjax._equation.identity import identity_of

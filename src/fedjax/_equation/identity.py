@@ -22,7 +22,8 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var, subjaxprs
 from jaxtyping import Array
 
-from fedjax._backend.jax_internals import (
+from fedjax._core.jax_internals import (
+    Tracer,
     is_program,
     open_program,
     run_jaxpr,
@@ -124,7 +125,7 @@ def _parameter_key(value: object, with_rules: bool) -> Hashable:
 
 def _is_small_and_concrete(array: Array) -> bool:
     """Whether a key can hold the array's bytes. A large one is cheaper to compare by address."""
-    if isinstance(array, jax.core.Tracer) or jnp.issubdtype(array.dtype, jax.dtypes.extended):
+    if isinstance(array, Tracer) or jnp.issubdtype(array.dtype, jax.dtypes.extended):
         return False
     return array.size <= 4096 and array.is_fully_addressable
 

@@ -3,10 +3,10 @@
 from typing import TypeAlias
 
 import jax
-from jax.core import ShapedArray
 from jaxtyping import Array, ArrayLike
 
 from fedjax._core import checks, rounding
+from fedjax._core.jax_internals import ShapedArray
 from fedjax._equation.operator import Operator
 from fedjax._models.internal_fields import InternalField
 from fedjax._space.grid import Grid

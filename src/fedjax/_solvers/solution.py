@@ -4,13 +4,13 @@ import logging
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from fedjax._backend.derivatives import call_linear
 from fedjax._core import checks
+from fedjax._core.jax_internals import Tracer
 from fedjax._core.types import AnyArray
 from fedjax._equation.failure import Failure, known_failure, nan_if_failed
 from fedjax._time.kernels import MAX_CYCLE_STEPS
@@ -113,6 +113,6 @@ def converged_value(
             raise RuntimeError(f"The solve did not converge in {cycles} cycles. {reasons[failure]}")
         return report.value
 
-    if linear and isinstance(data, jax.core.Tracer):
+    if linear and isinstance(data, Tracer):
         return call_linear(checked_solve, data, params)
     return checked_solve(data, params)

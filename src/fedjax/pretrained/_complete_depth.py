@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fedjax._core.jax_internals import Tracer
 from fedjax.pretrained._depth.rounds import complete
 
 
@@ -45,7 +45,7 @@ def complete_depth(depth: ArrayLike, known: ArrayLike, guide: ArrayLike) -> np.n
         >>> dense[16, 14:18].round()
         array([2., 2., 5., 5.])
     """
-    if any(isinstance(array, jax.core.Tracer) for array in (depth, known, guide)):
+    if any(isinstance(array, Tracer) for array in (depth, known, guide)):
         raise TypeError(
             "complete_depth triangulates the samples in SciPy, so it cannot run under jit, vmap or "
             "grad. Call it on each scene in turn, or use fedjax.inpaint, which can."

@@ -10,6 +10,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, ArrayLike, Float
 
+from fedjax._core.jax_internals import Tracer
 from fedjax.pretrained._denoising.network import NOISE, Denoiser
 from fedjax.pretrained._denoising.noise import noise_level
 from fedjax.pretrained._tiles import tiles
@@ -59,7 +60,7 @@ def denoise(image: ArrayLike, noise: ArrayLike | None = None) -> Array:
     image = image if isinstance(image, jax.Array) else np.asarray(image)
     _check_image(image)
     if noise is not None:
-        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(noise))
+        is_traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(noise))
         noise = jnp.asarray(noise) if is_traced else np.asarray(noise)
         _check_noise(noise, image)
     return _denoise(image, noise)
@@ -77,7 +78,7 @@ def _check_image(image: Array | np.ndarray) -> None:
             f"{MOST_CHANNELS} channels, got {image.shape}. For a batch, or for more channels, "
             "use jax.vmap(denoise)."
         )
-    if not isinstance(image, jax.core.Tracer) and not np.isfinite(image).all():
+    if not isinstance(image, Tracer) and not np.isfinite(image).all():
         raise ValueError(
             "image holds NaN or infinite values. Fill those pixels first, for example with "
             "fedjax.inpaint."
@@ -92,11 +93,11 @@ def _check_noise(noise: Array | np.ndarray, image: Array | np.ndarray) -> None:
             f"noise must be one number, or one for each channel, but it has shape {noise.shape} "
             f"and the image has {image.shape}."
         )
-    if isinstance(noise, jax.core.Tracer):
+    if isinstance(noise, Tracer):
         return
     if not (np.isfinite(noise) & (noise >= 0)).all():
         raise ValueError(f"noise is a standard deviation: finite and not negative. Got {noise}.")
-    if noise.max() > 1 and not isinstance(image, jax.core.Tracer):
+    if noise.max() > 1 and not isinstance(image, Tracer):
         values = np.asarray(image)
         if 0 < values.max() - values.min() < noise.max():
             warnings.warn(

@@ -1,5 +1,7 @@
 """All that fedjax knows of JAX beyond its public API. Look here first if a new JAX breaks it.
 
+No other file imports `jax.core` or `jax.interpreters`. They take those names from here.
+
 Each use has a test of its own in tests/backend/test_internals.py. Where JAX may change unnoticed,
 what is not recognised takes the safe way: a compilation more, a warning more, or a message less.
 """
@@ -9,8 +11,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
+from jax.core import ShapedArray as ShapedArray
+from jax.core import Tracer as Tracer
 from jax.experimental import checkify
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var, take_current_trace
+from jax.interpreters import ad as ad
+from jax.interpreters import batching as batching
+from jax.interpreters import mlir as mlir
 from jaxtyping import Array
 
 # What `jax.make_jaxpr` returns: a jaxpr with its constants. JAX 0.10 has the class `ClosedJaxpr`
