@@ -62,6 +62,7 @@ PROGRAMS = {
     "function, periodic": lambda: diffusion(
         lambda p, _: {"diffusivity": lambda u: 1 / (1 + p * u**2), "boundary": "periodic"}
     ),
+    "to a tolerance": lambda: diffusion(lambda p, _: {"diffusivity": p, "tolerance": 1e-5}),
     "inpaint": lambda: batched(lambda p, u: fedjax.inpaint(p * u, KNOWN, channel_axis=-1)),
     "steady_state": lambda: batched(steady_state),
     "evolve": lambda: batched(lambda p, u: fedjax.evolve(lambda v: -p * v, u, 3, tau_max=2)),
@@ -103,6 +104,21 @@ def test_shard_map_over_the_batch(name):
     mesh = jax.make_mesh((4,), ("batch",), (AxisType.Auto,))
     mapped = jax.shard_map(function, mesh=mesh, in_specs=(P(), P("batch")), out_specs=P("batch"))
     assert_close(value_and_gradient(mapped)(p, X), expected, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "spec", "takes_products"),
+    [
+        (AxisType.Explicit, P("devices"), True),
+        (AxisType.Explicit, P(None, "devices"), False),
+        (AxisType.Auto, P(None, "devices"), False),
+    ],
+)
+def test_matrix_products_leave_a_sharded_spatial_axis_to_the_steps(kind, spec, takes_products):
+    blurred = jax.vmap(lambda u: fedjax.diffuse(u, 30, tolerance=1e-5, channel_axis=-1))
+    with jax.set_mesh(jax.make_mesh((4,), ("devices",), (kind,))):
+        program = jax.make_jaxpr(blurred)(jax.device_put(X, spec))
+    assert ("dot_general" in str(program)) == takes_products
 
 
 @pytest.mark.slow

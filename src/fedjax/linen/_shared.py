@@ -185,7 +185,8 @@ class TimedGridLayer(GridLayer):
 
         Args:
             x: The input, of shape (*batch, *spatial, features).
-            diffusivity: A diffusivity in [0, 1] to use for this call instead of the layer's own.
+            diffusivity: A diffusivity to use for this call instead of the layer's own. Unless it is
+                concrete, it must lie in [0, 1].
             time: A time to use for this call instead of the learned one. It must not exceed
                 `max_time`, and must broadcast against (*batch, features).
             guide: An image in which the model looks for edges, instead of in `x`. It may have any

@@ -123,7 +123,8 @@ class Inpaint(ModelLayer):
                 least 1e-4.
             valid: A boolean mask that is true inside the domain. The other pixels may hold NaN,
                 affect nothing, and come back unchanged.
-            diffusivity: A diffusivity in [0, 1] to use for this call instead of the layer's own.
+            diffusivity: A diffusivity to use for this call instead of the layer's own. Unless it is
+                concrete, it must lie in [0, 1].
         """
         call = Call(x, diffusivity, guide=guide, fixed=known, valid=valid, fidelity=fidelity)
         core = self._layer_core()
