@@ -5,9 +5,11 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from tifffile import EXTRASAMPLE
 
 from . import tiff
 from .messages import FORMATS, USE_TIFF, tell
+from .metadata import maximum_kind
 from .page import COLOURS, Page
 
 # Pillow has one name for all of Netpbm's formats, and none for NumPy's.
@@ -17,7 +19,7 @@ _NAMES = {".pbm": "PBM", ".pgm": "PGM", ".pfm": "PFM", ".npy": "NPY"}
 def fitted(pages: list[Page], path: Path) -> list[Page]:
     """`pages` as the format of `path` can hold them. What it cannot is named, or refused."""
     suffix, first = path.suffix.lower(), pages[0]
-    kind = _NAMES.get(suffix) or Image.registered_extensions().get(suffix)
+    kind = _NAMES.get(suffix) or Image.registered_extensions().get(suffix, "")
     if suffix not in _NAMES and kind not in Image.SAVE:
         raise SystemExit(f"{path} needs the suffix of a format that can be written: {FORMATS}.")
     require_unit(first, path)
@@ -31,6 +33,7 @@ def fitted(pages: list[Page], path: Path) -> list[Page]:
         raise SystemExit(f"{kind} cannot hold signed values or NaN, as in this {dtype}. {USE_TIFF}")
     if kind == "PBM" and dtype.kind != "b":
         raise SystemExit(f"PBM has one bit a pixel, so it cannot hold {dtype}. {USE_TIFF}")
+    pages = [_with_straight_alpha(page, kind) for page in pages]
     if kind in ("JPEG", "GIF", "AVIF"):
         tell(f"{kind} is lossy, so the values are not kept exactly.")
     types = ["uint8"] + ["uint16"] * (kind in ("PNG", "PGM", "PPM"))
@@ -38,7 +41,10 @@ def fitted(pages: list[Page], path: Path) -> list[Page]:
     flat = kind in ("JPEG", "PGM", "PPM", "BMP") and first.pixels.shape[-1] > first.colours
     inks = photometric == "miniswhite" or (photometric == "separated" and kind != "JPEG")
     if not (flat or inks) and dtype.name in types:
-        return pages
+        if kind in ("PGM", "PPM") or all("bitspersample" not in page.tags for page in pages):
+            return pages
+        tell(f"{kind} cannot hold this bit depth, so the values are scaled to {dtype}. {USE_TIFF}")
+        return [_at_full_scale(page) for page in pages]
     if kind == "PBM":  # Its white was zero.
         return [dataclasses.replace(Page.plain(~first.pixels), metadata=first.metadata)]
     lost = "the alpha" if flat else f"{photometric} colours" if inks else f"the type {dtype}"
@@ -78,10 +84,38 @@ def _as_array(page: Page, kind: str) -> Page:
     return dataclasses.replace(page, pixels=pixels.astype(np.float32), maximum=None)
 
 
+def _with_straight_alpha(page: Page, kind: str) -> Page:
+    """Only TIFF can say that its colours are multiplied by their alpha, so that is undone."""
+    if EXTRASAMPLE.ASSOCALPHA not in (page.tags.get("extrasamples") or ()):
+        return page
+    if page.pixels.dtype.kind != "u":
+        raise SystemExit(f"{kind} cannot hold premultiplied {page.pixels.dtype}. {USE_TIFF}")
+    pixels, opaque = page.pixels.copy(), page.maximum or np.iinfo(page.pixels.dtype).max
+    colours, alpha = pixels[..., :-1], pixels[..., -1:]
+    colours[...] = np.round(np.minimum(colours / np.maximum(alpha, 1), 1) * opaque)
+    tags = page.tags | {"extrasamples": ["unassalpha"]}
+    return dataclasses.replace(page, pixels=pixels, tags=tags)
+
+
+def _at_full_scale(page: Page) -> Page:
+    """With white at the greatest value of the pixels' type."""
+    if page.maximum is None:
+        return page
+    factor = np.iinfo(page.pixels.dtype).max / page.maximum
+    return dataclasses.replace(
+        page,
+        pixels=np.round(factor * page.pixels).astype(page.pixels.dtype),
+        tags={name: value for name, value in page.tags.items() if name != "bitspersample"},
+        metadata=page.metadata - maximum_kind(page.maximum),
+        no_data=np.round(factor * page.no_data),
+        maximum=None,
+    )
+
+
 def _in_eight_bits(page: Page) -> Page:
-    pixels = np.uint8(np.round(255 * page.in_unit_range()))
+    pixels = np.round(255 * page.in_unit_range()).astype(np.uint8)
     tags = page.tags | {"photometric": "rgb" if pixels.shape[-1] == 3 else "minisblack"}
     extras = page.extras
     if page.tags["photometric"] == "separated":  # A profile for inks would misdescribe RGB.
         tags, extras = tags | {"iccprofile": None}, extras | {"icc_profile": None}
-    return Page(pixels, pixels.shape[-1], tags, extras, page.metadata)
+    return Page(pixels, pixels.shape[-1], tags, extras, page.metadata - maximum_kind(page.maximum))

@@ -7,12 +7,16 @@ import numpy as np
 import tifffile
 from PIL import Image
 
+from . import colour_space
+
 ORIENTATION, NO_DATA = 274, 42113
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _GEOTIFF = (33550, 33922, 34264, 34735, 34736, 34737, 42112, NO_DATA, 50844)
 # Tags that stay true of new pixels: names, camera, position, date, author, XMP and copyright.
 _DESCRIPTIVE = (269, 271, 272, 285, 286, 287, 306, 315, 316, 700, 33432)
-# Tags below this number that are not descriptive say how the pixels are stored.
+# The white point and the primaries stay true too. The tone curves depend on the bit depth.
+_CHROMATICITIES, _TONE_CURVES = (318, 319), (291, 301)
+# The other tags below this number say how the pixels are stored.
 _FIRST_PRIVATE_TAG = 32768
 _TIFF_NAMES = dict.fromkeys(_GEOTIFF, "GeoTIFF tags") | {
     700: "XMP",
@@ -29,12 +33,12 @@ def is_tiff(path: Path) -> bool:
 
 
 def kept_tags(page: tifffile.TiffPage) -> list[tuple[Any, ...]]:
-    """The georeference and the descriptive tags, as `extratags` for tifffile's `write`."""
+    """The georeference, the chromaticities and the descriptive tags, as tifffile's `extratags`."""
     # Text is copied as its bytes. Numbers cannot be, since the copy's byte order may differ.
     return [
         tag.astuple() if isinstance(tag.value, str) else (*tag.astuple()[:3], tag.value, True)
         for tag in page.tags
-        if tag.code in _GEOTIFF + _DESCRIPTIVE
+        if tag.code in _GEOTIFF + _DESCRIPTIVE + _CHROMATICITIES
     ]
 
 
@@ -64,6 +68,11 @@ def frame_durations(image: Image.Image) -> list[float]:
     return durations
 
 
+def maximum_kind(maximum: int | None) -> frozenset[str]:
+    """The name of an unusual white, as a kind of metadata."""
+    return frozenset({f"maximum of {maximum}"} if maximum else ())
+
+
 def kinds_in(path: Path) -> frozenset[str]:
     """The names of the kinds of metadata in a file's first page."""
     if is_tiff(path):
@@ -80,6 +89,7 @@ def kinds_in(path: Path) -> frozenset[str]:
             }
     except OSError:  # Pillow writes some formats that it cannot read, such as PDF.
         return frozenset()
+    kinds |= colour_space.kinds_in(path)
     return frozenset(kinds | {name for name, value in present.items() if value})
 
 
@@ -87,7 +97,8 @@ def _kinds_in_tiff(page: tifffile.TiffPage) -> frozenset[str]:
     kinds = {
         _TIFF_NAMES.get(tag.code, f"TIFF tag {tag.name}")
         for tag in page.tags
-        if tag.code in _DESCRIPTIVE or tag.code >= _FIRST_PRIVATE_TAG
+        if tag.code in _DESCRIPTIVE + _CHROMATICITIES + _TONE_CURVES
+        or tag.code >= _FIRST_PRIVATE_TAG
     }
     present = {"DPI": dpi_of(page), "description": page.description and not page.is_shaped}
     return frozenset(kinds | {name for name, value in present.items() if value})

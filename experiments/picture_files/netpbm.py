@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .metadata import maximum_kind
 from .page import Page
 
 SUFFIXES = (".pgm", ".ppm", ".pnm", ".pfm")
@@ -24,7 +25,8 @@ def header(path: Path) -> re.Match[bytes] | None:
 
 
 def read(path: Path) -> list[Page]:
-    fields = header(path)
+    if not (fields := header(path)):
+        raise ValueError("it has no header of a PGM, PPM or PFM file")
     kind, width, height, number = fields[1], int(fields[2]), int(fields[3]), float(fields[4])
     shape = height, width, 3 if kind in b"36F" else 1
     is_float = kind in b"fF"
@@ -53,13 +55,16 @@ def read(path: Path) -> list[Page]:
         return [dataclasses.replace(Page.plain(pixels[::-1]), scale=abs(number))]
     if number == np.iinfo(dtype).max:
         return [Page.plain(pixels)]
-    unusual = {"maximum": int(number), "metadata": frozenset({f"maximum of {number:g}"})}
-    return [dataclasses.replace(Page.plain(pixels), **unusual)]
+    white = int(number)
+    return [dataclasses.replace(Page.plain(pixels), maximum=white, metadata=maximum_kind(white))]
 
 
 def write(pages: list[Page], path: Path) -> None:
     (page,) = pages
-    pixels, (height, width, channels) = page.pixels, page.pixels.shape
+    pixels = page.pixels
+    if path.suffix.lower() == ".ppm":  # It is always RGB.
+        pixels = np.broadcast_to(pixels, (*pixels.shape[:2], 3))
+    height, width, channels = pixels.shape
     if pixels.dtype.kind == "f":
         kind, number, pixels = "f" if channels == 1 else "F", -page.scale, pixels[::-1]
         stored = np.dtype("<f4")

@@ -11,7 +11,8 @@ SUFFIXES = (".npy",)
 
 def mapped(path: Path) -> np.ndarray:
     """The picture, of shape (height, width, 1 or 3). Its pixels stay on the disk until used."""
-    pixels = array = np.lib.format.open_memmap(path, "r")
+    array: np.ndarray = np.lib.format.open_memmap(path, "r")
+    pixels = array
     while pixels.ndim > 2 and len(pixels) == 1:
         pixels = pixels[0]
     pixels = pixels[..., None] if pixels.ndim == 2 else pixels

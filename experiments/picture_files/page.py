@@ -8,7 +8,7 @@ import numpy as np
 
 from .extremes import ordinary_range
 from .messages import tell
-from .metadata import ORIENTATION
+from .metadata import ORIENTATION, maximum_kind
 
 # How many colour channels each of TIFF's photometric interpretations has.
 COLOURS = {"minisblack": 1, "miniswhite": 1, "rgb": 3, "separated": 4}
@@ -24,8 +24,9 @@ class Page:
     extras: dict[str, Any] = dataclasses.field(default_factory=dict)  # Those of Pillow's `save`.
     metadata: frozenset[str] = frozenset()  # The kinds that its file held.
     no_data: float = np.nan  # Pixels of this value are missing, like those that are NaN.
-    maximum: int | None = None  # White, where the header of a PGM or PPM names an unusual one.
+    maximum: int | None = None  # White, where the file names an unusual one or an unusual depth.
     scale: float = 1.0  # The unit that the header of a PFM names. The pixels are as stored.
+    png_chunks: tuple[bytes, ...] = ()  # Those that say what the colours mean.
 
     @classmethod
     def plain(cls, pixels: np.ndarray) -> "Page":
@@ -38,6 +39,15 @@ class Page:
             "extratags": [(ORIENTATION, "H", 1, 1, True)],
         }
         return cls(pixels, pixels.shape[-1], tags)
+
+    def of_depth(self, bits: int) -> "Page":
+        """The page, noting that its unsigned values have `bits` bits, if their type has more."""
+        if self.pixels.dtype.kind != "u" or bits >= 8 * self.pixels.itemsize:
+            return self
+        maximum = 2**bits - 1
+        tags = self.tags | {"bitspersample": bits, "compression": None}  # tifffile cannot do both.
+        kinds = self.metadata | maximum_kind(maximum)
+        return dataclasses.replace(self, tags=tags, metadata=kinds, maximum=maximum)
 
     @property
     def squeezed(self) -> np.ndarray:

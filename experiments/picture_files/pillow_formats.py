@@ -8,7 +8,7 @@ import imageio.v3 as iio
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
-from . import metadata
+from . import colour_space, metadata
 from .messages import FORMATS, USE_TIFF, tell
 from .page import COLOURS, Page
 
@@ -36,11 +36,12 @@ def read(path: Path) -> list[Page]:
         if image.mode == "P":
             tell("A palette cannot hold new colours, so they become RGB.")
         count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
-        frames = [file.read(index=index, mode=mode) for index in range(count)]
+        frames = [file.read(index=index, mode=mode) for index in range(count)]  # type: ignore[call-arg]
         if count > 1:
             extras["duration"] = metadata.frame_durations(image)
         if (deep := _deep_pixels(path, image.format, count)) is not None:
             frames = [deep]
+        bits = _bits(path, image.format)
         orientation = image.getexif().get(metadata.ORIENTATION, 1)
     samples = np.atleast_3d(frames[0]).shape[-1]
     kind = "separated" if mode == "CMYK" else "rgb" if samples > 2 else "minisblack"
@@ -53,7 +54,9 @@ def read(path: Path) -> list[Page]:
     }
     if all(dots > 0 for dots in extras.get("dpi", [0])):
         tags |= {"resolution": tuple(map(float, extras["dpi"])), "resolutionunit": "inch"}
-    return [Page(np.atleast_3d(frame), COLOURS[kind], tags, extras) for frame in frames]
+    chunks = colour_space.png_chunks(path)
+    pages = [Page(np.atleast_3d(f), COLOURS[kind], tags, extras, png_chunks=chunks) for f in frames]
+    return [page.of_depth(bits) for page in pages] if bits else pages
 
 
 def _opened(path: Path) -> Image.Image:
@@ -71,7 +74,7 @@ def _opened(path: Path) -> Image.Image:
         raise ValueError(f"{cause}. The formats that work are {FORMATS}") from None
 
 
-def _deep_pixels(path: Path, kind: str, frames: int) -> np.ndarray | None:
+def _deep_pixels(path: Path, kind: str | None, frames: int) -> np.ndarray | None:
     """The pixels of a file with more than 8 bits a sample, where Pillow would change them."""
     with path.open("rb") as file:
         start = file.read(26)
@@ -85,6 +88,20 @@ def _deep_pixels(path: Path, kind: str, frames: int) -> np.ndarray | None:
     return pixels if pixels.itemsize > 1 else None
 
 
+def _bits(path: Path, kind: str | None) -> int | None:
+    """The depth of a JPEG 2000 or AVIF file, whose decoders do not tell it."""
+    if kind == "AVIF":  # Two flags of the codec's configuration stand for 10 and for 12 bits.
+        flags = path.read_bytes().partition(b"av1C")[2][2]
+        return 8 if not flags & 0x40 else 12 if flags & 0x20 else 10
+    if kind != "JPEG2000":
+        return None
+    # The codestream starts with the sizes, which end in each channel's sign and depth.
+    bits = (path.read_bytes().partition(b"\xff\x4f\xff\x51")[2][38] & 0x7F) + 1
+    if bits < 8:
+        raise ValueError(f"its values of {bits} bits would change. Save it as a TIFF file")
+    return bits
+
+
 def write(pages: list[Page], path: Path) -> None:
     first, suffix, frames = pages[0], path.suffix.lower(), [p.squeezed for p in pages]
     exif = Image.Exif()
@@ -96,11 +113,13 @@ def write(pages: list[Page], path: Path) -> None:
             tell(f"{path.name} cannot say how the picture is turned. {USE_TIFF}")
     if deep_colour:
         path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(frames[0])))
+        colour_space.add_to_png(path, first.png_chunks)
         return
     options = {"icc_profile": first.tags["iccprofile"], **first.extras, "exif": exif}
     options |= {"quality": 95, "lossless": True, "exact": True, "is_batch": len(frames) > 1}
     mode = "CMYK" if first.tags["photometric"] == "separated" else None
     pixels = np.stack(frames) if len(frames) > 1 else frames[0]
     iio.imwrite(path, pixels, plugin="pillow", extension=suffix, mode=mode, **options)
+    colour_space.add_to_png(path, first.png_chunks)
     if suffix in (".ico", ".icns") and size_of(path) != first.pixels.shape[:2]:
         raise ValueError(f"an icon cannot have this size. {USE_TIFF}")

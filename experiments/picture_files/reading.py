@@ -20,7 +20,7 @@ def read(path: Path) -> list[Page]:
             return netpbm.read(path)
         pages = tiff.read(path) if metadata.is_tiff(path) else pillow_formats.read(path)
         kinds = metadata.kinds_in(path)
-        return [dataclasses.replace(page, metadata=kinds) for page in pages]
+        return [dataclasses.replace(page, metadata=page.metadata | kinds) for page in pages]
 
 
 def read_page(path: Path) -> Page:

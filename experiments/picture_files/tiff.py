@@ -1,6 +1,7 @@
 """TIFF files, which can hold pixels of any type, and any number of pages and bands."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -54,8 +55,8 @@ def _full_pages(file: tifffile.TiffFile) -> list[tifffile.TiffPage]:
 def _tiff_page(pixels: np.ndarray, page: tifffile.TiffPage) -> Page:
     if pixels.dtype.kind not in "buif" or not pixels.size:
         raise ValueError(f"its pixels are {pixels.dtype} of shape {pixels.shape}, not real values")
-    tags = {
-        "photometric": page.photometric.name.lower(),
+    tags: dict[str, Any] = {
+        "photometric": tifffile.PHOTOMETRIC(page.photometric).name.lower(),
         "description": page.description.encode() or None,
         "resolution": page.resolution,
         "resolutionunit": page.resolutionunit,
@@ -71,14 +72,16 @@ def _tiff_page(pixels: np.ndarray, page: tifffile.TiffPage) -> Page:
     if page.samplesperpixel == 1:
         pixels = pixels[..., None]
     else:
-        tags["planarconfig"] = page.planarconfig.name.lower()
+        tags["planarconfig"] = tifffile.PLANARCONFIG(page.planarconfig).name.lower()
         pixels = np.moveaxis(pixels, page.axes.index("S") - page.ndim, -1)
     if tags["photometric"] == "palette" and page.is_imagej:  # There it only tints the display.
         return Page(pixels, 1, tags | {"colormap": page.colormap}, extras)
     if tags["photometric"] == "palette":
+        if page.colormap is None:
+            raise ValueError("its palette is missing")
         tell("A palette cannot hold new colours, so they become RGB.")
         colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
-        pixels, tags["description"] = np.uint8(colours)[pixels[..., 0]], None
+        pixels, tags["description"] = colours.astype(np.uint8)[pixels[..., 0]], None
         tags["photometric"] = "rgb"
     if tags["photometric"] == "ycbcr" and page.compression in (6, 7):  # JPEG decodes to RGB.
         tags["photometric"] = "rgb"
@@ -86,7 +89,12 @@ def _tiff_page(pixels: np.ndarray, page: tifffile.TiffPage) -> Page:
         raise ValueError(f"its colours are {tags['photometric']}. Convert it to RGB or grey")
     # Extra samples that are not marked as alpha are further bands.
     bands = pixels.shape[-1] - np.count_nonzero(page.extrasamples)
-    return Page(pixels, bands, tags, extras, no_data=metadata.no_data_value(page))
+    result = Page(pixels, bands, tags, extras, no_data=metadata.no_data_value(page))
+    # A palette's colours have 8 bits, and tifffile stretches channels of unequal depths to that.
+    is_stretched = page.photometric == tifffile.PHOTOMETRIC.PALETTE or isinstance(
+        page.bitspersample, tuple
+    )
+    return result if is_stretched else result.of_depth(page.bitspersample)
 
 
 def write(pages: list[Page], path: Path) -> None:
@@ -95,4 +103,5 @@ def write(pages: list[Page], path: Path) -> None:
         for page in pages:
             apart = page.tags.get("planarconfig") == "separate"
             pixels = np.moveaxis(page.pixels, -1, -3) if apart else page.squeezed
-            file.write(pixels, **{"metadata": None, **page.tags})
+            options: dict[str, Any] = {"metadata": None, **page.tags}
+            file.write(pixels, **options)

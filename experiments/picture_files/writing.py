@@ -52,8 +52,9 @@ def _resolved(path: Path) -> Path:
 def _lost(page: Page, written: Path) -> frozenset[str]:
     """The kinds of the page's metadata that the file lacks."""
     suffix = written.suffix.lower()
+    kinds = page.metadata
+    if suffix in netpbm.SUFFIXES or (suffix in tiff.SUFFIXES and "bitspersample" in page.tags):
+        kinds -= metadata.maximum_kind(page.maximum)
     if suffix not in netpbm.SUFFIXES + npy.SUFFIXES:
-        return page.metadata - metadata.kinds_in(written)
-    if page.maximum and suffix in netpbm.SUFFIXES:  # Such a page has no other metadata.
-        return frozenset()
-    return page.metadata | ({"orientation"} if page.orientation != 1 else set())
+        return kinds - metadata.kinds_in(written)
+    return kinds | ({"orientation"} if page.orientation != 1 else set())
