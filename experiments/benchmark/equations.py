@@ -4,6 +4,7 @@ Each is posed twice on the same grid, once for `fedjax.simulate` and once as a p
 the rivals. The methods therefore differ only in how they step through time.
 """
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import fedjax
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from scratch_assay.assays import read as read_assays
 
 Rate = Callable[[Any, Any], Any]  # (u, t) -> u'
 Parts = Callable[[Any, Any], tuple[dict[int, Any], Any]]
@@ -56,6 +60,7 @@ class Problem:
 
 def simulated(problem: Problem, steps: float | None = None) -> Solver:
     """fedjax, to the problem's goal, or else with so many `steps` for each reading."""
+    control: dict[str, Any]
     control = {"max_step": problem.interval / steps} if steps else {"tolerance": problem.goal}
     return lambda parameters: fedjax.simulate(
         problem.start,
@@ -153,7 +158,7 @@ def tumour(brain: Path | None = None, spacing: int = 2) -> Problem:
     start = (np.exp(-squared / 20) / 2 * (white | grey)).astype(np.float32)
     if start.max() < 0.01:
         raise ValueError(f"{brain} needs grey ({GREY}) or white ({WHITE}) matter near {seed}.")
-    parameters = np.float32([0.9, 0.09, 0.05])
+    parameters = np.array([0.9, 0.09, 0.05], np.float32)
 
     def diffusivity(p: Any) -> Any:
         return p[0] * white + p[1] * grey
@@ -188,8 +193,10 @@ def first_profiles(assays: Path | None) -> np.ndarray:
         scratch = 1 / (1 + np.exp((0.42 - np.abs(np.linspace(-0.9, 0.9, 37))) / 0.03))
         noise = np.random.default_rng(0).normal(1, 0.1, (6, 37))
         return np.linspace(0.18, 0.65, 6)[:, None] * (scratch + 0.02) * noise
-    published = np.load(assays, allow_pickle=True).item()
-    return np.stack([published[name]["U_mean"][1:, 0] for name in sorted(published)]) * 1e6 / 1700
+    try:
+        return read_assays(assays).replicates[:, :, 0].mean(1) / 1700
+    except ValueError as error:
+        raise SystemExit(str(error)) from None
 
 
 def cell_coefficients(p: Any, u: Any, t: Any) -> tuple[Any, Any]:
@@ -207,7 +214,7 @@ def cells(assays: Path | None = None, n: int = 200) -> Problem:
     """Cells close six scratches, in millimetres and days: a porous Fisher equation with a delay."""
     x, spacing, bound = np.linspace(0, 1, n), WIDTH / (n - 1), 0.096
     rows = [np.interp(x, np.linspace(0, 1, len(row)), row) for row in first_profiles(assays)]
-    parameters = np.float32([0.005, 0.08, 1.8, 6.0])
+    parameters = np.array([0.005, 0.08, 1.8, 6.0], np.float32)
 
     def parts(p: Any) -> Parts:
         def at(u: Any, t: Any) -> Any:
@@ -218,7 +225,7 @@ def cells(assays: Path | None = None, n: int = 200) -> Problem:
 
     return Problem(
         title=f"The cells{' from synthetic profiles' * (assays is None)}, {len(rows)}×{n}",
-        start=np.float32(rows),
+        start=np.array(rows, np.float32),
         parameters=parameters,
         duration=2.0,
         readings=4,

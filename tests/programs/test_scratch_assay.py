@@ -1,6 +1,7 @@
 import json
 import os
 import runpy
+import sys
 
 import numpy as np
 import pytest
@@ -99,3 +100,12 @@ def test_another_file_is_refused_with_its_fault(assay, tmp_path):
     for fault, contents in faults.items():
         with pytest.raises(ValueError, match=f"{fault}.*cell_density_profiles"):
             read(saved(tmp_path, contents))
+
+
+def test_the_benchmark_reads_the_assays_and_runs_no_pickle(assay, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.path", [*sys.path])
+    first_profiles = runpy.run_path(str(FOLDER.parent / "benchmark/equations.py"))["first_profiles"]
+    profiles = first_profiles(saved(tmp_path, {"dens_10000": assay}))
+    np.testing.assert_allclose(profiles, closing_wound()[None, 1:, 0] / 1700)
+    with pytest.raises(SystemExit, match="which no array needs"):
+        first_profiles(saved(tmp_path, {"dens_10000": assay | {"extra": print}}))
