@@ -4,12 +4,11 @@ import functools
 from pathlib import Path
 
 from flax import nnx
-from weights_file import load_weights
+from weights_file import WEIGHTS, load_weights
 
 from fedjax.pretrained._depth.networks import Diffusive, Direct
 
 NETWORKS = {"diffusion": Diffusive, "unet": Direct}
-WEIGHTS = Path(__file__).parent / "weights"
 
 
 @functools.cache

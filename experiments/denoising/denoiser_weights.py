@@ -1,27 +1,37 @@
 """The weights of the denoiser and its rivals, as .npz files."""
 
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
+from fedjax import pretrained
 from fedjax.pretrained._denoising.network import NOISE, STAGES, Denoiser, Stage
 
 Module = TypeVar("Module", bound=nnx.Module)
 
 WEIGHTS = Path(__file__).parent / "weights"
+PACKAGED = Path(pretrained.__file__).parent / "weights" / "denoiser.npz"
+
+
+def located(path: Path) -> Path:
+    """The package holds the denoiser's weights, and stands in for `WEIGHTS / "diffusion.npz"`."""
+    is_ours = Path(path).resolve() == WEIGHTS.resolve() / "diffusion.npz"
+    return PACKAGED if is_ours and not Path(path).exists() else path
 
 
 def save_weights(model: nnx.Module, path: Path) -> None:
     flat = nnx.to_flat_state(nnx.state(model, nnx.Param))
-    arrays = {"/".join(map(str, key)): np.asarray(value[...]) for key, value in flat}
+    arrays: dict[str, Any] = {
+        "/".join(map(str, key)): np.asarray(value[...]) for key, value in flat
+    }
     np.savez(path, **arrays)
 
 
 def load_weights(model: Module, path: Path) -> Module:
-    with np.load(path) as file:
+    with np.load(located(path)) as file:
         arrays = dict(file)
     if isinstance(model, Denoiser):
         _fit_to_format(model, arrays)
@@ -43,7 +53,7 @@ def grown(model: Denoiser) -> Denoiser:
     """`model` with all stages, to train on. New ones are copies of the last that do little."""
     while len(model.stages) < STAGES:
         stage = nnx.clone(model.stages[-1])
-        stage.diffusion.time_logit[...] = jnp.full(1, -3.0)
+        stage.diffusion.time_logit[...] = jnp.full(1, -3.0)  # type: ignore[attr-defined]
         model.stages.append(stage)
     model.assumed_noise = None
     return model

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from baselines import MODELS
-from denoiser_weights import WEIGHTS, load_weights
+from denoiser_weights import WEIGHTS, load_weights, located
 from flax import nnx
 from images import NOISE, Denoise, mean_psnr, read_folder, rescaled
 
@@ -18,7 +18,7 @@ def denoiser(name: str, weights: Path) -> tuple[Denoise, int]:
         import bm3d  # An optional peer.
 
         return lambda x: bm3d.bm3d(x[0, :, :, 0], NOISE)[None, :, :, None], 0
-    path = weights / f"{name}.npz"
+    path = located(weights / f"{name}.npz")
     if not path.exists():
         raise SystemExit(f"{path} does not exist. Train it, or choose others with --models.")
     model = load_weights(MODELS[name](nnx.Rngs(0)), path)

@@ -176,9 +176,15 @@ def test_many_samples_are_triangulated_in_tiles_that_span_wide_holes(monkeypatch
     assert_close(interpolation.delaunay(plane * known, known)[inner], plane[inner], 1e-9)
 
 
+def test_only_the_experiments_own_folder_finds_the_packaged_weights(monkeypatch, tmp_path):
+    monkeypatch.chdir(ROOT)
+    located = program.weights_file.located
+    assert located("experiments/completion/weights/diffusion.npz").name == "depth.npz"
+    assert located(tmp_path / "diffusion.npz") == tmp_path / "diffusion.npz"
+
+
 def test_the_older_module_and_weights_give_the_same_map(small):
-    packaged = ROOT / "src/fedjax/pretrained/weights/depth.npz"
-    assert packaged.read_bytes() == (program.model.WEIGHTS / "diffusion.npz").read_bytes()
+    assert not (program.model.WEIGHTS / "diffusion.npz").exists()
     result = program.model.complete(*small, network=program.model.load_trained())
     np.testing.assert_array_equal(result, complete_depth(*small))
 

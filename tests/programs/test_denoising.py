@@ -32,13 +32,22 @@ def folder(tmp_path):
 def test_the_trained_model_is_small_and_needs_no_telling(optimised):
     model = load_trained()
     assert sum(leaf.size for leaf in jax.tree.leaves(nnx.state(model))) <= 60_000
-    packaged = ROOT / "src/fedjax/pretrained/weights/denoiser.npz"
-    assert packaged.read_bytes() == (WEIGHTS / "diffusion.npz").read_bytes()
     run = pretrained.denoise
     for noise, least in (5, 37), (25, 28.5), (55, 24):
         assert mean_psnr(lambda x: run(x[0, ..., 0])[None, ..., None], [CLEAN], noise / 255) > least
     for scale, offset in (4095, 0), (1e-9, 0), (100, -1000):
         assert_close((run(scale * NOISY + offset) - offset) / scale, run(NOISY), 1e-3)
+
+
+def test_the_experiments_path_finds_the_packaged_weights(monkeypatch, tmp_path):
+    monkeypatch.chdir(ROOT)
+    assert not (WEIGHTS / "diffusion.npz").exists()
+    model = load_weights(Denoiser(nnx.Rngs(0)), "experiments/denoising/weights/diffusion.npz")
+    with np.load("src/fedjax/pretrained/weights/denoiser.npz") as packaged:
+        np.testing.assert_array_equal(model.first.kernel[...], packaged["first/kernel"])
+    assert evaluate.denoiser("diffusion", WEIGHTS.relative_to(ROOT))[1] == 53_900
+    with pytest.raises(SystemExit, match="does not exist"):
+        evaluate.denoiser("diffusion", tmp_path)
 
 
 def test_each_channel_is_denoised_with_its_own_noise_in_tiles(monkeypatch, optimised):
