@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 from safetensors.numpy import load_file
 
 PUBLISHED = "facebook/dinov2-small"
+_REVISION = "ed25f3a31f01632728cabb09d1542f84ab7b0056"  # The committed probe fits this commit.
 # The colours of ImageNet, by which the network expects its input to be standardised.
-_MEAN, _DEVIATION = np.float32([0.485, 0.456, 0.406]), np.float32([0.229, 0.224, 0.225])
+_MEAN, _DEVIATION = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], np.float32)
 
 
 class Dinov2(nnx.Module):
@@ -79,7 +80,19 @@ class Dinov2(nnx.Module):
 
 
 def _file(name: str, filename: str) -> Path:
-    return Path(name, filename) if Path(name).is_dir() else Path(hf_hub_download(name, filename))
+    remedy = "a folder with config.json and model.safetensors in --backbone"
+    if Path(name).is_dir():
+        if not (path := Path(name, filename)).is_file():
+            raise SystemExit(f"{path} is missing. Name {remedy}.")
+        return path
+    revision = _REVISION if name == PUBLISHED else None
+    try:
+        return Path(hf_hub_download(name, filename, revision=revision))
+    except Exception as error:  # The client and its HTTP library have errors of their own.
+        raise SystemExit(
+            f"Cannot download {name} from Hugging Face ({type(error).__name__}). "
+            f"Check the name and the connection, or name {remedy}."
+        ) from None
 
 
 def _cubic(old: int, new: int) -> Float[np.ndarray, "new old"]:

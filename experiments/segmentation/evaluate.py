@@ -18,6 +18,8 @@ from patch_features import patch_features
 from refiner_weights import COMMITTED, parameters, restored
 from refiners import REFINERS, refined
 
+METHODS = [*REFINERS, "densecrf"]
+
 
 def methods(weights: Path) -> Iterator[tuple[str, list[Method], int]]:
     """Each method's name, a function for each seed in `weights`, and its number of parameters."""
@@ -28,11 +30,7 @@ def methods(weights: Path) -> Iterator[tuple[str, list[Method], int]]:
         size = sum(value.size for value in parameters(seeds[0]).values())
         yield name, [functools.partial(refined, refiner) for refiner in seeds], size
         if name == "bilinear" and dense_crf.IS_INSTALLED:
-            yield "densecrf", [functools.partial(_with_crf, seeds[0])], size
-
-
-def _with_crf(calibration: nnx.Module, logits: np.ndarray, image: np.ndarray) -> np.ndarray:
-    return dense_crf.DenseCrf()(np.asarray(refined(calibration, logits, image)), image)
+            yield "densecrf", [functools.partial(dense_crf.refined_by_crf, seeds[0])], size
 
 
 def _summary(scores: list[float]) -> str:
@@ -47,6 +45,7 @@ def main() -> None:
     parser.add_argument("--weights", type=Path, default=COMMITTED, help="the output of train.py")
     parser.add_argument("--backbone", default=PUBLISHED, help="a name on Hugging Face, or a folder")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the backbone's features")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     options = parser.parse_args()
     if not (options.weights / "probe.npz").is_file():
         parser.error(f"{options.weights} has no probe.npz. Name a folder that train.py wrote.")
@@ -56,11 +55,13 @@ def main() -> None:
     features = patch_features(images, options.backbone, options.cache)
     logits = restored(new_probe(features.shape[-1]), options.weights / "probe.npz")(features)
 
-    if not dense_crf.IS_INSTALLED:
+    if "densecrf" in options.methods and not dense_crf.IS_INSTALLED:
         print("DenseCRF is left out, since pydensecrf2 is not installed.\n")
     print("| Method | Mean IoU | Near edges | Parameters | CPU ms |\n|---|---|---|---|---|")
     results = {}
     for name, seeds, size in methods(options.weights):
+        if name not in options.methods:
+            continue
         found, seconds = zip(*(labels_and_seconds(f, logits, images) for f in seeds), strict=True)
         whole, edges = ([mean_iou(f, truth) for f in found] for truth in (labels, edge_labels))
         cells = name, _summary(whole), _summary(edges), size, round(1000 * np.median(seconds))

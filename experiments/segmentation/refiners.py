@@ -13,7 +13,7 @@ from camvid import CLASSES
 from flax import nnx
 from jaxtyping import Array, ArrayLike, Float, UInt8
 from pamr import pamr
-from resampling import enlarged, on_cells
+from resampling import on_cells, on_pixels
 
 import fedjax
 
@@ -148,10 +148,8 @@ def refined(
     image: UInt8[ArrayLike, "height width 3"],
 ) -> Float[Array, "height width classes"]:
     """From the probe's logits of one frame to logits for each of its pixels."""
-    height, width, _ = jnp.shape(image)
     logits, cells = on_cells(logits, image)
-    result = refiner(logits[None], cells[None])[0]
-    return enlarged(result, (2 * len(cells), 2 * cells.shape[1]))[:height, :width]
+    return on_pixels(refiner(logits[None], cells[None])[0], jnp.shape(image))
 
 
 def _log_colours(image: Array) -> Array:

@@ -16,7 +16,7 @@ def enlarged(x: Float[ArrayLike, "r c k"], shape: tuple[int, ...]) -> Float[Arra
         x = (1 - share) * x.take(below, axis, mode="clip") + share * x.take(
             above, axis, mode="clip"
         )
-    return x
+    return jnp.asarray(x)
 
 
 def on_cells(
@@ -27,3 +27,9 @@ def on_cells(
     image = jnp.pad(image, ((0, len(image) % 2), (0, image.shape[1] % 2), (0, 0)), "edge")
     image = (image[::2, ::2] + image[::2, 1::2] + image[1::2, ::2] + image[1::2, 1::2]) / 4
     return enlarged(logits, image.shape), image
+
+
+def on_pixels(x: Float[ArrayLike, "h w k"], shape: tuple[int, ...]) -> Float[Array, "y x k"]:
+    """From the cells back to the pixels of an image of `shape`."""
+    rows, columns, _ = jnp.shape(x)
+    return enlarged(x, (2 * rows, 2 * columns))[: shape[0], : shape[1]]

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import ROOT
+from huggingface_hub.errors import LocalEntryNotFoundError
 from PIL import Image
 from safetensors.numpy import save_file
 
@@ -94,6 +95,36 @@ def test_the_committed_refiners_move_an_outline_to_the_edge_in_the_image(experim
         errors[name] = np.mean(np.argmax(seeds[0](logits, image), -1) != truth)
     assert errors.keys() >= {"bilinear", "pamr", "diffusion", "cnn", "cnn+diffusion"}
     assert max(errors["diffusion"], errors["cnn+diffusion"]) < errors["bilinear"] / 2
+
+
+def test_the_crf_works_on_the_refiners_cells_with_half_its_reach(experiment, monkeypatch):
+    def field(settings, logits, image):
+        calls.append((settings.reach, settings.smooth_reach, logits.shape, image))
+        return np.exp(logits)
+
+    crf, refiners, calls = experiment("dense_crf"), experiment("refiners"), []
+    monkeypatch.setattr(crf["DenseCrf"], "__call__", field)
+    logits = np.random.default_rng(0).random((3, 4, 11), np.float32)
+    inputs = refiners["Calibration"](), logits, np.full((23, 32, 3), 77, np.uint8)
+    result = crf["refined_by_crf"](*inputs)
+    np.testing.assert_allclose(result, refiners["refined"](*inputs), atol=1e-6)
+    ((*sizes, image),) = calls
+    assert sizes == [5, 1.5, (12, 16, 11)]
+    np.testing.assert_array_equal(image, np.full((12, 16, 3), 77, np.uint8), strict=True)
+
+
+def test_a_backbone_that_cannot_be_had_is_one_line(experiment, monkeypatch, tmp_path):
+    def offline(name, filename, revision):
+        revisions.append(revision)
+        raise LocalEntryNotFoundError("No connection.\nTry again.")
+
+    revisions = []
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", offline)
+    network = experiment("dinov2")["Dinov2"]
+    for arguments in (), ("another/model",), (str(tmp_path),):
+        with pytest.raises(SystemExit, match=r"\A.* in --backbone\.\Z"):
+            network(*arguments)
+    assert (len(revisions[0]), revisions[1]) == (40, None)
 
 
 def test_mean_iou_leaves_out_void_pixels_and_absent_classes(experiment):
