@@ -155,7 +155,7 @@ def ours(shape, mode, n):
         )
         return loss(solution.value), solution
 
-    p = jnp.asarray(ONES)
+    p = jnp.zeros(len(ONES))
     return jax.grad(run, has_aux=True)(p)[::-1] if mode == "default" else (run(p)[1], None)
 
 

@@ -91,6 +91,7 @@ class Cooling(Term):
     ],
     ids=["radiation", "cooling"],
 )
+@pytest.mark.usefixtures("needs_float64")
 def test_a_new_term_is_right_on_data_near_300(term, function):
     shape = 33, 34
     u, p, weights = 300 + 9 * random(*shape), random(*shape, seed=1), random(1, *shape)

@@ -105,7 +105,7 @@ def test_a_sparse_mesh_with_masses():
 
 def test_a_function_as_the_operator():
     matrix = laplacian(6)
-    ours = {"operator": lambda v: jnp.asarray(matrix) @ v, "tau_max": 0.5}
+    ours = {"operator": lambda v: jnp.dot(matrix, v, precision="highest"), "tau_max": 0.5}
     check(random(6, 2), ours, {"matrix": matrix})
 
 

@@ -9,6 +9,7 @@ import pytest
 import reference_simulation as twin
 from cases import random
 from helpers import assert_close
+from reference_cells import Held, Volumes
 from scipy import linalg
 
 import fedjax
@@ -132,10 +133,11 @@ def test_values_and_gradients_are_second_order_in_max_step(x64):
 
     def exact(p):
         g, source, value = parts(p, np)
-        rate = twin.equation(
-            u, g, source=source, borders={(0, 0): twin.dirichlet(value)}, spacing=h
+        faces, borders = [h * np.arange(13)], {(0, 0): Held(value)}
+        volumes = Volumes(
+            faces, [0], lambda u, t: [g(u, t)[:, None]], source=source, borders=borders
         )
-        return twin.exact(rate, u, times)
+        return twin.exact(volumes.rate, u, times)
 
     p, weights = np.array([0.5, 1.0, 0.7]), random(2, 12, 1)
     above, below = exact(1.0001 * p), exact(0.9999 * p)
