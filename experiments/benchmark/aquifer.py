@@ -31,6 +31,9 @@ CELL, RIVER, INFLOW = 10.0, 50.0, 1e-7  # In m, m and m/s.
 GOAL = 1e-3
 HIERARCHIES = {
     "Ruge-Stüben": pyamg.ruge_stuben_solver,
+    "Ruge-Stüben with a second pass": partial(
+        pyamg.ruge_stuben_solver, CF=("RS", {"second_pass": True})
+    ),
     "smoothed aggregation": pyamg.smoothed_aggregation_solver,
 }
 LARGEST_CUBE_FOR_SUPERLU = 32

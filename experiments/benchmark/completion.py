@@ -52,9 +52,23 @@ def peers(depth: np.ndarray, known: np.ndarray, links: np.ndarray) -> dict[str, 
     mean = depth[known].mean()
     matrix, b = rows[:, ~known.ravel()], -rows[:, known.ravel()] @ (depth[known] - mean)
     by_columns, symmetric = matrix.tocsc(), {"SymmetricMode": True}
+
+    def by_superlu() -> np.ndarray:
+        return mean + splu(by_columns, "MMD_AT_PLUS_A", 0, options=symmetric).solve(b)
+
+    def hierarchy() -> Any:  # Without its second pass, it takes about twice as long here.
+        return pyamg.ruge_stuben_solver(matrix, CF=("RS", {"second_pass": True}))
+
+    # PyAMG gets the loosest tolerance that keeps our promise: 1e-3 of the range, at every pixel.
+    exact, solver, allowed = by_superlu() - mean, hierarchy(), 1e-3 * np.ptp(depth[known])
+    tolerance = next(
+        tol
+        for tol in np.geomspace(1e-2, 1e-9, 15)
+        if abs(solver.solve(b, tol=tol, accel="cg") - exact).max() <= allowed
+    )
     return {
-        "PyAMG": lambda: mean + pyamg.ruge_stuben_solver(matrix).solve(b, tol=1e-6, accel="cg"),
-        "SuperLU": lambda: mean + splu(by_columns, "MMD_AT_PLUS_A", 0, options=symmetric).solve(b),
+        "PyAMG": lambda: mean + hierarchy().solve(b, tol=tolerance, accel="cg"),
+        "SuperLU": by_superlu,
     }
 
 

@@ -34,6 +34,7 @@ def main() -> None:
         "other-filters": section("other_filters", "other_filters"),
         "completion": section("completion", "completion"),
         "aquifer": section("aquifer", "aquifer"),
+        "porous": section("porous", "porous"),
         "simulation": lambda: simulation(
             options.problems, options.brain, options.assays, libraries=not options.no_libraries
         ),
