@@ -7,7 +7,7 @@ import diplib
 import numpy as np
 from measure import camera, compiled, median_times, milliseconds, rms, table, uniform
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 import fedjax
 
@@ -43,11 +43,11 @@ def direct_inpainting(known: np.ndarray) -> Any:
     ends = np.r_[-1, np.full(len(U) - 2, -2.0), -1]
     line = sparse.diags_array([1.0, ends, 1.0], offsets=[-1, 0, 1], shape=(len(U),) * 2)
     matrix, free = sparse.kronsum(line, line, "csr"), ~known.ravel()
-    system, b = matrix[free][:, free].tocsc(), -matrix[free][:, ~free] @ U[known]
+    system, b = -matrix[free][:, free].tocsc(), matrix[free][:, ~free] @ U[known]
 
     def solve() -> np.ndarray:
         result = U.copy()
-        result[~known] = spsolve(system, b)
+        result[~known] = splu(system, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve(b)
         return result
 
     return solve
@@ -56,7 +56,7 @@ def direct_inpainting(known: np.ndarray) -> Any:
 def other_filters() -> None:
     rows = []
     for sigma in 2, 10:
-        ours = compiled(functools.partial(fedjax.diffuse, sigma=sigma), U)
+        ours = compiled(functools.partial(fedjax.diffuse, sigma=sigma, tolerance=1e-4), U)
         peer = functools.partial(ndimage.gaussian_filter, U, sigma)
         rows.append(row(f"Linear, σ = {sigma}; SciPy's Gaussian filter", ours, peer))
 
@@ -69,7 +69,7 @@ def other_filters() -> None:
     hole = np.pad(np.zeros((100, 100), bool), 206, constant_values=True)
     for name, known in {"5% known": uniform(*U.shape) < 0.05, "a 100² hole": hole}.items():
         ours, peer = compiled(fedjax.inpaint, U, known), direct_inpainting(known)
-        rows.append(row(f"Inpainting, {name}; SciPy's `spsolve`", ours, peer))
+        rows.append(row(f"Inpainting, {name}; SciPy's SuperLU", ours, peer))
     ours = compiled(lambda u: fedjax.inpaint(u, hole), U)
     rows.append(row("The hole, with a mask that is not traced", ours, peer))
     table("Other filters, 512²", HEADER, rows)
