@@ -20,6 +20,7 @@ The other files:
 - computed.py: `as_model`, and the model that wraps a user's function.
 - internal_fields.py: what `evaluate` returns.
 - fields.py: diffusivities that do not depend on the image.
+- tensor_range.py: the check that a tensor is in range, and its repair after rounding.
 - perona_malik.py, edge_enhancing.py, coherence_enhancing.py, filter_bank.py: one model each.
 - floor.py: a wrapper that keeps any model's links open, for `Inpaint`.
 - parameters.py, contrast.py, conductance.py, structure.py: the parts that those models share.

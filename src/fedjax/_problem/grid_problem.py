@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable
 from typing import Self, TypeVar
 
 import jax
@@ -19,18 +18,17 @@ from fedjax._models.computed import as_model
 from fedjax._models.custom import Model
 from fedjax._models.fields import Field, FixedField, Linear
 from fedjax._models.model import UNBOUNDED, ArrayType, GridModel
-from fedjax._problem.bounds import MAX_RATE, Bounded, Mass
+from fedjax._problem.bounds import Mass
+from fedjax._problem.given_terms import both, fidelity_terms, require_linear_borders, source_terms
 from fedjax._problem.grid_dynamics import GridDynamics
 from fedjax._problem.problem import Integrator, Problem
-from fedjax._space.borders import NEEDS_VELOCITY, Border, Flux, Outflow, Side
+from fedjax._space.borders import Outflow, Side
 from fedjax._space.domain import require_spacing_fits
 from fedjax._space.geometry import RULE_OF_FACES
 from fedjax._space.grid import Grid
 from fedjax._space.layout import Layout
 from fedjax._terms.border import CROSSES_BORDER, BorderTerm, oblique_parts
-from fedjax._terms.sources import Fidelity, Reaction, Source
-from fedjax._terms.state_function import StateFunction
-from fedjax._terms.term import Term, checked_array
+from fedjax._terms.term import checked_array
 from fedjax._time.integrate import integrate
 from fedjax._time.plan import Plan
 
@@ -84,16 +82,16 @@ class GridProblem(Problem):
             raise TypeError(_NEEDS_SIMULATE)
         borders, grid = grid.borders or {}, replaced(grid, borders=None)
         if not (is_simulation or is_physical):
-            _require_linear_borders(borders.values())
+            require_linear_borders(borders.values())
         dynamics, state_type = GridDynamics(grid, Linear(), dtype), _state_type(u)
         free = grid.valid  # The pixels that can change. None stands for all.
         if fixed is not None:
             mask = checks.numpy_if_local(checks.boolean_array("fixed", fixed))
             mask = layout.to_internal(mask, "fixed")
-            dynamics, free = replaced(dynamics, fixed=mask), _both(free, ~mask)
+            dynamics, free = replaced(dynamics, fixed=mask), both(free, ~mask)
         terms = [
-            *_source_terms(source, grid, state_type, free, is_simulation),
-            *_fidelity_terms(fidelity, target, max_fidelity, layout, free),
+            *source_terms(source, grid, state_type, free, is_simulation),
+            *fidelity_terms(fidelity, target, max_fidelity, layout, free),
             *(BorderTerm(x, side).prepared(grid, state_type) for side, x in borders.items()),
         ]
         # The constant terms come first, so that they can be added up once for all steps.
@@ -217,7 +215,7 @@ class GridProblem(Problem):
     def result(self, state: Array) -> Array:
         """`state` in the form of `u`, whose fixed and invalid pixels it takes over exactly."""
         layout, fixed = self.grid.layout, self.dynamics.fixed
-        free = self.grid.valid if fixed is None else _both(self.grid.valid, ~fixed)
+        free = self.grid.valid if fixed is None else both(self.grid.valid, ~fixed)
         state = state.astype(self.u.dtype)
         if free is not None:
             state = jnp.where(free, state, layout.to_internal(self.u))
@@ -258,55 +256,6 @@ ProblemT = TypeVar("ProblemT", bound=GridProblem)
 
 def _state_type(u: AnyArray) -> ArrayType:
     return jax.typeof(u).update(dtype=checks.working_dtype(u.dtype), weak_type=False)
-
-
-def _require_linear_borders(borders: Iterable[Border]) -> None:
-    for border in borders:
-        if isinstance(border, Flux):
-            raise TypeError(
-                "A Flux border works only in simulate and steady_state. Use one of those, or a "
-                "Neumann or Robin border."
-            )
-        if isinstance(border, Outflow):
-            raise ValueError(NEEDS_VELOCITY)
-
-
-def _source_terms(
-    source: object, grid: Grid, state_type: ArrayType, free: AnyArray | None, is_unbounded: bool
-) -> list[Term]:
-    if source is None:
-        return []
-    if isinstance(source, list | tuple) and any(isinstance(x, Term) for x in source):
-        parts = [_source_terms(x, grid, state_type, free, is_unbounded) for x in source]
-        return [term for part in parts for term in part]
-    if isinstance(source, Term):
-        source = replaced(source, max_rate=MAX_RATE) if is_unbounded else source
-        return [source.prepared(grid, state_type)]
-    if callable(source):
-        return [Reaction(StateFunction.trace("source", source, grid, state_type))]
-    return [Source(checked_array("source", source, grid.layout, free))]
-
-
-def _fidelity_terms(
-    fidelity: ArrayLike | None,
-    target: ArrayLike | None,
-    max_fidelity: float | None,
-    layout: Layout,
-    free: AnyArray | None,
-) -> list[Term]:
-    if fidelity is None:
-        if target is not None:
-            raise ValueError("target has no effect without fidelity. Pass a fidelity too.")
-        return []
-    rates = checked_array("fidelity", fidelity, layout, free)
-    bounded = Bounded.checked("fidelity", rates, max_fidelity, free)
-    if target is not None:
-        target = checked_array("target", target, layout, _both(free, rates != 0))
-    return [Fidelity(bounded.value, target, max_rate=bounded.bound)]
-
-
-def _both(mask: AnyArray | None, other: AnyArray) -> AnyArray:
-    return other if mask is None else mask & other
 
 
 def _integrate_samples(dynamics: GridDynamics, state: Array, time: Array, plan: Plan) -> Array:
