@@ -27,6 +27,44 @@ settings.load_profile("seeded")
 
 # These folders import libraries that `make test` does not install, so it does not collect them.
 SLOW_FOLDERS = [Path(__file__).parent / name for name in ("peers", "programs")]
+# What a GPU and a TPU keep of the factors of a float32 product, by default.
+MANTISSA_BITS = {"tf32": 10, "bfloat16": 7}
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--round-products",
+        choices=list(MANTISSA_BITS),
+        help="on a CPU, round the factors of default-precision products as an accelerator does",
+    )
+
+
+def pytest_configure(config):
+    if kind := config.getoption("--round-products"):
+        round_products(MANTISSA_BITS[kind])
+
+
+def round_products(bits):
+    """Round the float32 factors of products and convolutions, unless they ask for "highest"."""
+    # JAX has no public way to read a primitive's lowering rule.
+    from jax._src.interpreters.mlir import _platform_specific_lowerings
+    from jax.extend.mlir.dialects import stablehlo
+    from jax.interpreters import mlir
+
+    def with_rounding(rule):
+        def lower(context, *factors, precision, **options):
+            if precision != (jax.lax.Precision.HIGHEST,) * 2:
+                factors = [
+                    stablehlo.reduce_precision(x, 8, bits) if aval.dtype == "float32" else x
+                    for x, aval in zip(factors, context.avals_in, strict=True)
+                ]
+            return rule(context, *factors, precision=precision, **options)
+
+        return lower
+
+    for primitive in jax.lax.dot_general_p, jax.lax.conv_general_dilated_p:
+        rule = _platform_specific_lowerings["cpu"][primitive].rule
+        mlir.register_lowering(primitive, with_rounding(rule), platform="cpu")
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -41,10 +79,22 @@ def pytest_itemcollected(item):
 
 
 @pytest.fixture
-def x64():
+def needs_float64():
+    """For tests that enable float64 themselves, in only a part of their work."""
     if jax.default_backend() == "tpu":
         pytest.skip("TPUs have no native float64")
+
+
+@pytest.fixture
+def x64(needs_float64):
     with jax.enable_x64():
+        yield
+
+
+@pytest.fixture
+def full_precision():
+    """For tests that need exact products from code whose precision they cannot pass."""
+    with jax.default_matmul_precision("highest"):
         yield
 
 

@@ -59,9 +59,11 @@ def compilations():
 
 
 def run_python(*arguments, cwd=ROOT, **variables):
-    """Run a fresh interpreter, and return what it printed."""
+    """Run a fresh interpreter on the CPU, and return what it printed."""
     command = [sys.executable, *map(str, arguments)]
-    environment = {**os.environ, "MPLBACKEND": "agg", **variables}
+    # Only one process can hold a TPU, and the first to use a GPU reserves most of its memory.
+    platforms = {} if jax.default_backend() == "cpu" else {"JAX_PLATFORMS": "cpu"}
+    environment = {**os.environ, "MPLBACKEND": "agg", **platforms, **variables}
     result = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout

@@ -114,5 +114,5 @@ for graph in graph, fedjax.GraphLaplacian([[[0, 1]]] * 2):
 
 @pytest.mark.slow
 def test_the_layer_on_an_explicit_mesh():
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", SHARDED], env=environment, check=True)

@@ -93,7 +93,8 @@ def test_channels_in_unlike_units_raise_no_false_alarm(matrix):
     @jax.jit
     def scaled(units):
         jacobian, u = units[:, None] * np.array(matrix) / units[None], random(5, len(matrix))
-        return run(u * units[None], source=lambda u, t: u @ jacobian.T)[0] / units[None]
+        u, b = u * units[None], jacobian.T
+        return run(u, source=lambda u, t: jax.lax.dot(u, b, precision="highest"))[0] / units[None]
 
     ones = np.ones(len(matrix))
     for units in [1e6, 1, 1e-3], [1e-3, 1e3, 1], [1, 1e4, 1e8]:

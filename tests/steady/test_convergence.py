@@ -73,6 +73,7 @@ def test_two_pixels_behind_weak_links_take_the_mean_of_their_neighbours(optimise
 @pytest.mark.slow
 @pytest.mark.parametrize("fidelity", [None, 1e4])
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.usefixtures("needs_float64")
 def test_a_nonlinear_solve_does_not_stop_early(seed, fidelity, optimised):
     rng = np.random.default_rng(seed)
     u = (np.arange(30) >= 15) + 0.05 * rng.normal(size=(24, 30))

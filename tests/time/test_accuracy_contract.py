@@ -145,6 +145,7 @@ def check(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("needs_float64")
 @settings(max_examples=int(os.environ.get("CONTRACT_EXAMPLES", 12)))
 @given(st.integers(0, 2**32))
 def test_values_and_gradients_keep_the_contract(seed):

@@ -75,7 +75,7 @@ LINEAR = {
 @pytest.mark.parametrize("function", LINEAR.values(), ids=LINEAR)
 def test_a_linear_map_transposes(function):
     u, v = np.float32(random(6)), np.float32(random(6, seed=1))
-    assert_close(jax.linear_transpose(function, u)(v)[0] @ u, v @ function(u), 1e-5)
+    assert_close(np.dot(jax.linear_transpose(function, u)(v)[0], u), np.dot(v, function(u)), 1e-5)
 
 
 def test_gmres_runs_over_evolve():

@@ -30,6 +30,7 @@ def test_debug_nans_raises_no_false_alarm(call):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+@pytest.mark.usefixtures("needs_float64")
 def test_x64_may_be_enabled_inside_jit(call):
     def scoped(u):
         with jax.enable_x64():

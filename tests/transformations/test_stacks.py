@@ -11,12 +11,14 @@ QUICK_SEEDS = {1, 2, 7, 14, 15}
 
 
 @pytest.mark.parametrize("seed", [n if n in QUICK_SEEDS else slow(n) for n in range(16)])
+@pytest.mark.usefixtures("needs_float64")
 def test_a_stack_agrees_with_python_loops(seed):
     check(seed)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [116, 140])
+@pytest.mark.usefixtures("needs_float64")
 def test_a_stack_around_simulate_agrees_with_python_loops(seed):
     assert "simulate" in check(seed)
 
