@@ -62,7 +62,7 @@ def test_data_that_cannot_affect_the_result_may_be_nan():
     ("call", "named", "hidden"),
     [
         (
-            lambda: fedjax.diffuse(U, 40, diffusivity=1e-9, spacing=1e-4),
+            lambda: fedjax.diffuse(U, 40, diffusivity=lambda u: 1e-9 * u, spacing=1e-4),
             "max_diffusivity",
             "tau_max",
         ),

@@ -169,6 +169,7 @@ def test_an_initial_value_is_no_part_of_a_layers_structure():
     assert (a[0].time, b[0].time, b[1].fidelity) == (1.0, (1.0, 3.0), 0.4)
     assert hash(jax.tree.structure(a)) == hash(jax.tree.structure(b))
     mean = optax.incremental_update(pickle.loads(pickle.dumps(a)), b, 0.5)
+    assert nnx.jit(lambda layer: layer.current_time())(b[0]).shape == (2,)
     assert_close(mean[0].current_contrast(), np.full(2, 0.08**0.5), 1e-6)
     frozen = [fedjax.nnx.Diffusion(2, time=time, frozen="time") for time in (1.0, 2.0)]
     assert jax.tree.structure(frozen[0]) != jax.tree.structure(frozen[1])

@@ -193,7 +193,7 @@ def test_the_default_learns_on_images_and_on_unit_variance_features():
         (lambda: layer(frozen="sigma"), "frozen.*'contrast'"),
         (lambda: layer(cycles=0), "cycles"),
         (lambda: layer(dtype=int), "dtype"),
-        (lambda: layer(diffusivity=3.0), "diffusivity"),
+        (lambda: layer(diffusivity=-3.0), "diffusivity"),
         (lambda: layer(max_time=1e30)(X), "limit"),
         (lambda: NNX["filters"](kernel_size=4), "odd"),
         (lambda: NNX["filters"]()(X, diffusivity=np.full(4, 2.0)), "diffusivity reaches 2"),

@@ -49,7 +49,7 @@ def test_a_tensor_survives_an_accelerators_matrix_product(dtype, error, least):
     assert_close(diffused.__wrapped__(field), diffused(field), 1e-5)
     assert np.isnan(diffused(1.03 * field)).all()
     with pytest.raises(ValueError, match="eigenvalues"):
-        diffused.__wrapped__(1.03 * field)
+        diffused.__wrapped__(field - np.float32(0.13 * np.eye(2)))
 
 
 def test_such_a_tensor_leaves_a_long_cycle_stable():

@@ -179,18 +179,18 @@ def test_the_advice_about_a_tolerance_works_in_training(name):
     nnx.jit(nnx.grad(lambda layer, x: layer(x, guide=x).var())).trace(layer, x)
 
 
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda: Diffusion(2, diffusivity=2.0),
-        lambda: Diffusion(2)(X, diffusivity=fedjax.Tensor(2 * np.eye(2))),
-        lambda: FilterDiffusion(2, filters=3)(X, diffusivity=np.full(3, 2.0)),
-        lambda: linen.Inpaint(diffusivity=fedjax.Harmonic(2.0)).init(KEY, X, X > 0.5),
-    ],
-)
-def test_no_layer_advises_a_max_diffusivity(call):
-    with pytest.raises(ValueError, match="its bound is always 1") as refusal:
-        call()
+@pytest.mark.parametrize("name", ["Diffusion", "FilterDiffusion"])
+def test_a_concrete_diffusivity_above_one_speeds_up_time(name):
+    layer = getattr(fedjax.nnx, name)(2, tolerance=1e-5)
+    assert_close(layer(X, diffusivity=2.0, time=1.0), layer(X, diffusivity=1.0, time=2.0), 1e-4)
+    with pytest.raises(ValueError, match="diffusivity must be"):
+        layer(X, diffusivity=-2.0)
+
+
+@pytest.mark.parametrize("value", [2.0, fedjax.Tensor(2 * np.eye(2))])
+def test_no_layer_advises_a_max_diffusivity(value):
+    with pytest.raises(ValueError, match="a function must stay within 1") as refusal:
+        Diffusion(2)(X, diffusivity=lambda u: value)
     assert "or raise" not in str(refusal.value)
 
 

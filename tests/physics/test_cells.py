@@ -224,3 +224,13 @@ def test_bad_traced_faces_spoil_only_their_sample():
     batch = np.stack([FACES, FACES[::-1], FACES - 1])
     assert np.isfinite(jax.vmap(run)(batch)).all((1, 2)).tolist() == [True, False, False]
     assert "must be finite and increase" in checkify.checkify(jax.jit(run))(batch[1])[0].get()
+
+
+@pytest.mark.slow
+def test_the_default_diffusivity_is_one_on_cells_of_two_axes():
+    u, spacing = random(32, 40), (Cells(np.arange(33.0), "cylinder"), 1.0)
+    default, ones = (
+        fedjax.simulate(u, [1.0], diffusivity=g, valid=u > 0.1, spacing=spacing, max_step=0.5)
+        for g in (None, np.ones(u.shape))
+    )
+    assert_close(default, ones, 1e-6)

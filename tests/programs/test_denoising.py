@@ -62,7 +62,7 @@ def test_each_channel_is_denoised_with_its_own_noise_in_tiles(monkeypatch, optim
     assert np.isnan(result[..., 3]).all()
 
 
-def test_it_serves_as_a_prior_under_jit_vmap_and_grad():
+def test_it_serves_as_a_prior_under_jit_vmap_and_grad(full_precision):
     rng = np.random.default_rng(0)
     image, weights, direction = NOISY[:11, :14], *np.float32(rng.normal(size=(2, 11, 14)))
 
@@ -101,7 +101,7 @@ def test_bad_input_gets_a_clear_error():
             pretrained.denoise(*arguments)
 
 
-def test_weights_of_format_one_give_their_stored_result():
+def test_weights_of_format_one_give_their_stored_result(full_precision):
     saved = ROOT / "tests/programs/saved"
     model = load_weights(Denoiser(nnx.Rngs(0)), saved / "denoiser-format-1.npz")
     start = WEIGHTS / "diffusion-format-1.npz"  # Retraining starts from these.

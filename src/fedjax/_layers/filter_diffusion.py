@@ -18,7 +18,7 @@ from fedjax._backend.sharding import with_auto_sharding
 from fedjax._core import checks
 from fedjax._core.types import AnyArray
 from fedjax._layers.call import Call
-from fedjax._layers.grid import fixed_diffusivity_bound, warn_of_ambiguous_guide
+from fedjax._layers.grid import warn_of_ambiguous_guide
 from fedjax._layers.learned import (
     InitialParameters,
     LearnedNumber,
@@ -102,7 +102,9 @@ class FilterDiffusionCore(TimedGridCore):
         def bank_with(g: AnyArray) -> FilterBank:
             """The filters with `g`, whose last axis has `filters` or `features * filters`."""
             channels, filters = problem.u.shape[-1], kernel.shape[-1]
-            if g.ndim > 1 and g.shape[-1] == channels * filters:
+            if g.shape[-1:] in ((), (1,)):  # The same for all filters.
+                g = g.reshape(*g.shape[:-1], 1).repeat(filters, -1)
+            elif g.ndim > 1 and g.shape[-1] == channels * filters:
                 g = g.reshape(*g.shape[:-1], channels, filters)
             return FilterBank(kernel, given=g)
 
@@ -124,14 +126,24 @@ class FilterDiffusionCore(TimedGridCore):
 
         if diffusivity is not None:
             _require_no_model(diffusivity)
-            bank = bank_with(checks.float_array("diffusivity", diffusivity, gaps=True))
-        else:
-            if self.coupled is None:
-                warn_of_ambiguous_guide(problem, "coupled=True or False")
-            contrast, coupled = self.contrast(parameters), bool(self.coupled)
-            bank = FilterBank(kernel, contrast, coupled=coupled)  # type: ignore[arg-type]
-        with fixed_diffusivity_bound():
-            return problem.with_model(bank)
+            g = checks.float_array("diffusivity", diffusivity, gaps=True)
+            return _with_given_diffusivity(problem, bank_with(g))
+
+        if self.coupled is None:
+            warn_of_ambiguous_guide(problem, "coupled=True or False")
+        contrast, coupled = self.contrast(parameters), bool(self.coupled)
+        return problem.with_model(FilterBank(kernel, contrast, coupled=coupled))  # type: ignore[arg-type]
+
+
+def _with_given_diffusivity(problem: GridProblem, bank: FilterBank) -> GridProblem:
+    """The bound is 1, or the largest value if that is known and does not fit under 1."""
+    try:
+        return problem.with_model(bank)
+    except ValueError:  # If the bound is not the cause, the error comes again.
+        if not checks.is_concrete(bank.given):
+            raise
+        g = np.asarray(bank.given, float)
+        return problem.with_model(bank, float(np.max(g, where=np.isfinite(g), initial=1.0)))
 
 
 def _require_no_model(diffusivity: object) -> None:

@@ -155,7 +155,7 @@ def fixed_diffusivity_bound() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        remedy = ". A layer has no max_diffusivity to raise: its bound is 1."
+        remedy = ". A layer has no max_diffusivity to raise: a function must stay within 1."
         message, count = re.subn(r",? or raise max_diffusivity\.", remedy, str(error))
         if count:
             error.args = (message,)

@@ -5,6 +5,9 @@ in where their training began must have one structure, or they could not be aver
 be compiled. So these act as the numbers that they are, except that they all equal each other.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 
 class _Initial:
     def __eq__(self, other: object) -> bool:
@@ -21,10 +24,25 @@ class InitialNumber(_Initial, float):
     """One for all features."""
 
 
-class InitialNumbers(_Initial, tuple[float, ...]):
-    """One for each feature."""
+class InitialNumbers(_Initial, Sequence[float]):
+    """One for each feature. It is no tuple, because Flax would take a tuple apart."""
 
-    __slots__ = ()
+    def __init__(self, values: tuple[float, ...]) -> None:
+        self._values = values
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Initial) or self._values == other
+
+    __hash__ = _Initial.__hash__
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._values[index]
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
 
 
 def as_initial(value: float | tuple[float, ...]) -> InitialNumber | InitialNumbers:

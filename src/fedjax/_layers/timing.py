@@ -5,6 +5,7 @@ the static `max_time`, and the time is `max_time` · sigmoid(`time_logit`), whic
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxtyping import ArrayLike
 
 from fedjax._core import checks, rounding
 from fedjax._core.types import AnyArray
-from fedjax._layers.initial import as_initial
+from fedjax._layers.initial import InitialNumbers, as_initial
 from fedjax._layers.learned import InitialParameters, LearnedNumber, Parameters, per_feature
 from fedjax._layers.settings import Settings, as_names
 from fedjax._problem.bounds import Bounded
@@ -28,7 +29,8 @@ class TimeSettings(Settings):
 
     def __post_init__(self) -> None:
         max_time = checks.number("max_time", self.max_time, positive=True)
-        time = checks.real_array("time", max_time / 4 if self.time is None else self.time)
+        given = tuple(self.time) if isinstance(self.time, InitialNumbers) else self.time
+        time = checks.real_array("time", max_time / 4 if given is None else given)
         time = rounding.at_most(time, max_time)
         checks.require_range("time", time, max_time)
         self.__dict__.update(
@@ -45,7 +47,7 @@ class TimeSettings(Settings):
     def _learned(self) -> LearnedNumber:
         return LearnedNumber("time", self.max_time)
 
-    def time_to_store(self) -> float | tuple[float, ...]:
+    def time_to_store(self) -> float | Sequence[float]:
         """`time`, for a module that outlives the trace in which it is built.
 
         A traced time must not be kept, and need not be once it has become a parameter.

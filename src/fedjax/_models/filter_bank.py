@@ -17,7 +17,7 @@ from fedjax._space.grid import Grid
 
 @pytree
 class FilterBank(GridModel):
-    """A = −Σₖ Kₖᵀ diag(gₖ) Kₖ, for linear filters Kₖ and diffusivities gₖ in [0, 1].
+    """A = −Σₖ Kₖᵀ diag(gₖ) Kₖ, for linear filters Kₖ and diffusivities gₖ ≥ 0.
 
     gₖ is either `given`, or 1 / (1 + rₖ) with rₖ = (Kₖ u / λₖ)². It is zero wherever the filter's
     window reaches beyond the domain, so nothing flows across a border or into an invalid pixel.
@@ -57,18 +57,19 @@ class FilterBank(GridModel):
             # Only the values in use count. Their mask must be concrete even inside a user's `jit`.
             with jax.ensure_compile_time_eval():
                 window_fits = np.asarray(grid.whole_windows(len(self.kernel) // 2))
-            checks.require_range("diffusivity", g, 1.0, where=window_fits[..., None])
+            checks.require_range("diffusivity", g, max_diffusivity, where=window_fits[..., None])
         return replaced(self, given=g)
 
     def radius(self, grid: Grid, max_diffusivity: float) -> float:
-        return 1.0  # ρ(A) ≤ max g · ‖Σₖ Kₖᵀ Kₖ‖, and neither factor exceeds 1.
+        return max_diffusivity  # ρ(A) ≤ max g · ‖Σₖ Kₖᵀ Kₖ‖, and that norm is at most 1.
 
     def evaluate(self, image: Array, grid: Grid, max_diffusivity: float) -> OnFilters:
         kernel = self.kernel.astype(image.dtype)
         window_fits = grid.whole_windows(len(kernel) // 2)[..., None]
         if self.given is not None:
             g = jnp.where(window_fits, jnp.asarray(self.given, image.dtype), 0)
-            g = guards.guard(g, checks.in_range(g, 1.0), OUT_OF_RANGE, grid.layout.batch_ndim)
+            is_in_range = checks.in_range(g, max_diffusivity)
+            g = guards.guard(g, is_in_range, OUT_OF_RANGE, grid.layout.batch_ndim)
             return OnFilters(kernel, g)
 
         contrast = jnp.asarray(self.contrast, image.dtype).reshape((1,) * image.ndim + (-1,))

@@ -132,6 +132,8 @@ def stencil_on_cells(field: InternalField, grid: Grid) -> Stencil:
 
 
 def _link_mean(g: Array, harmonic: bool, grid: Grid, axis: int) -> Array:
+    if g.ndim == 0:  # The default diffusivity has no axes along which a packing could shift it.
+        return g
     g = grid.materialize(g)
     following = grid.neighbour(g, grid.unit_offsets[axis])
     if not harmonic:

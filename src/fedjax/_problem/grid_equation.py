@@ -123,7 +123,7 @@ class GridEquation(VaryingEquation):
             grid, u, self.offset, t, field, self.inverse_mass, self.dtype, self.time_unit
         )
         if self.varying_mass is not None:
-            mass = jnp.where(grid.only_inside(True), self.varying_mass(grid, moment.u, t), 1)
+            mass = jnp.where(grid.only_inside(1) > 0, self.varying_mass(grid, moment.u, t), 1)
             mass = grid.guard(mass, checks.in_range(mass, positive=True), _RULE_OF_MASS)
             constant = jnp.ones_like(mass) if self.inverse_mass is None else self.inverse_mass
             moment = moment._replace(inverse_mass=quotient(constant, mass))

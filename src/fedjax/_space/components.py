@@ -114,11 +114,12 @@ def _merged(labels: Array, least: Array) -> Array:
     pointed_at = jnp.where(labels == ANCHORED, jnp.arange(len(labels), dtype=labels.dtype), labels)
     least = least.at[pointed_at].min(least, mode="promise_in_bounds")
 
-    def follow(_: int, labels: Array) -> Array:
+    def follow(labels: Array) -> Array:
         further = labels.at[jnp.maximum(labels, 0)].get(mode="promise_in_bounds")
         return jnp.where(labels == ANCHORED, ANCHORED, further)
 
-    return lax.fori_loop(0, 6, follow, least)
+    # A gather cannot overwrite its input. With two kernels in each turn, a GPU needs no copy.
+    return lax.fori_loop(0, 3, lambda _, x: follow(lax.optimization_barrier(follow(x))), least)
 
 
 def _has_all_axis_links(stencil: Stencil) -> Array:

@@ -75,7 +75,7 @@ def crossing_at(border: Border, side: Side, moment: Moment, grid: Grid) -> Cross
     """What happens at a prepared `border`, on the `grid` that is not packed."""
     half = _half_cell(border, side, moment, grid)
     # The face at the centre of a cylinder or a sphere has no area.
-    is_open = grid.on_side(grid.only_inside(True), *side).astype(bool)
+    is_open = grid.on_side(grid.only_inside(1), *side) > 0
     is_open &= grid.geometry_in(moment.dtype).end(*side).area > 0
 
     def at_this_time(value: AnyArray | Closure[AnyArray]) -> Array:

@@ -15,6 +15,7 @@ from fedjax._layers.inpaint import DEFAULT_MODEL, DEFAULT_TOLERANCE, InpaintCore
 from fedjax._layers.settings import with_clear_keywords
 from fedjax._models.computed import Diffusivity
 from fedjax._space.borders import Boundary
+from fedjax.nnx._constant import Constant
 from fedjax.nnx._model_layer import ModelLayer, trained_module_names
 from fedjax.nnx._shared import purify
 
@@ -87,6 +88,8 @@ class Inpaint(ModelLayer):
         self.spacing, self.boundary = grid.spacing, grid.boundary
         core.check(trained_module_names(learned))
         self._store_diffusivity(learned)
+        if diffusivity is None:  # With its contrast, by which a warning recognises it.
+            self.model = Constant.of(DEFAULT_MODEL)
         self._create_parameters(core.initial_parameters(features), param_dtype)
         self._adopt_modules(learned)
 
