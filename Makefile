@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?= -n 2
 MINUTES ?= 20
+COMPILE_ARGS ?=
 COMPILERS ?= .venv-compilers
 OFFLINE ?= unshare $(if $(filter 0,$(shell id -u)),,-r) -n
 BIN := $(VENV)/bin
@@ -39,18 +40,19 @@ benchmark: $(VENV)/has-peers
 	$(BIN)/python experiments/benchmark/run.py
 
 # The GPU's and the TPU's compilers, without the hardware. They take 5 GB and Python 3.12 or later.
-# The TPU's is kept off the network; where `unshare` is not allowed, pass OFFLINE= to go without.
+# Both are kept off the network; where `unshare` is not allowed, pass OFFLINE= to go without.
 compile:
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 12) and \
 		'The compilers need Python 3.12 or later. Name one, as in: make compile PYTHON=python3.13')"
 	$(MAKE) VENV=$(COMPILERS) $(COMPILERS)/has-compilers
-	TPU_SKIP_MDS_QUERY=1 $(OFFLINE) $(COMPILERS)/bin/python experiments/accelerators/run.py
+	TPU_SKIP_MDS_QUERY=1 $(OFFLINE) $(COMPILERS)/bin/python experiments/accelerators/run.py $(COMPILE_ARGS)
 
 # For example: make accelerator JAX=cuda13, or JAX=tpu.
 accelerator: $(VENV)/has-test-slow $(VENV)/has-peers
 	$(if $(JAX),$(BIN)/python -m pip install --quiet "jax[$(JAX)]")
 	$(BIN)/python -c "import jax; d = jax.devices(); print(d); assert d[0].platform != 'cpu', \
 		'JAX sees no accelerator. Name its extra, as in: make accelerator JAX=cuda13'"
+	$(BIN)/python experiments/accelerators/check.py
 	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m pytest
 	$(BIN)/python experiments/benchmark/run.py
 

@@ -11,32 +11,63 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from flax import nnx
 from listing import Listing
-from programs import BATCH, NUMBER, Program, array, layer, programs
+from programs import LARGE, NUMBER, Program, array, nnx_layer, programs
+from tables import header, row
 from targets import TARGETS, compile_for
 
 import fedjax
 from fedjax._backend.accelerator import GROUP_VALUES
+from fedjax.pretrained._depth.inputs import prepared
+from fedjax.pretrained._depth.networks import Diffusive
+from fedjax.pretrained._weights import trained
 
 sys.path.append(str(Path(__file__).parent.parent / "benchmark"))
 import plain_scan
 
-STEPS = 50
-# These are changes of layout around a matrix product. The forms without them take seven times
-# the estimated cycles, so they stay, but they must not grow.
-KNOWN_COPIES = {("nnx.FilterDiffusion", "v5e"): 13, ("linen.FilterDiffusion", "v5e"): 13}
+STEPS, BATCH = 50, LARGE.batch
+# The copies that may stay, but must not grow. Each is a change of layout that a TPU needs.
+KNOWN_COPIES = {
+    # Around a matrix product. The forms without them take seven times the estimated cycles.
+    ("nnx.FilterDiffusion", "v5e"): 13,
+    ("linen.FilterDiffusion", "v5e"): 13,
+    # The indices and the terms of the scatter in `_exact_sums`, for the value and for the gradient.
+    # That loop has three turns, and runs only if a region is closed.
+    ("steady_state, Dirichlet, Neumann", "v5e"): 4,
+    # The indices of the two batched gathers in `_merged`, which follows the labels of regions.
+    # That loop runs before the solve, and only if a link is closed or a sample has no known pixel.
+    ("nnx.Inpaint", "v5e"): 2,
+    ("linen.Inpaint", "v5e"): 2,
+}
 
 
-def trained(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    return jax.value_and_grad(lambda x, p: jnp.sum(function(x, p) ** 2), (0, 1))
+def squares_and_gradient(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def loss(x: Any, p: Any) -> Any:
+        return sum(jnp.sum(y**2) for y in jax.tree.leaves(function(x, p)))
+
+    return jax.value_and_grad(loss, (0, 1))
+
+
+def depth_network(x: jax.ShapeDtypeStruct) -> Program:
+    """The part of `complete_depth` that runs on a device. The rest is SciPy's."""
+    depth = np.random.default_rng(0).random(x.shape, np.float32)
+    inputs = prepared(depth, depth > 0.95, np.stack([depth] * 3, -1))
+    graph, weights = trained(Diffusive, "depth")
+
+    def run(estimate: Any, p: Any) -> Any:
+        return nnx.merge(graph, p[0])(*jax.tree.map(lambda a: a[None], (p[1], estimate)))
+
+    return Program(run, x, (weights, inputs))
 
 
 class Report:
     """One program on one target."""
 
     def __init__(self, target: str, program: Program, gradient: bool, chips: int = 1) -> None:
-        function, x, parameters = program
-        function = trained(function) if gradient else function
+        function, x, parameters, _ = program
+        function = squares_and_gradient(function) if gradient else function
         compiled = compile_for(target, function, x, parameters, chips=chips)
         self.listing = Listing(compiled.as_text())
         # A batch may run in groups, and then a group's arrays are the ones that count.
@@ -51,16 +82,6 @@ class Report:
         return sum(loop.count("fusion") / steps for loop, steps in pairs)
 
 
-def row(*cells: Any) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def header(title: str, *cells: str) -> None:
-    print(f"\n## {title}\n")
-    row(*cells)
-    row(*["---"] * len(cells))
-
-
 def beside_the_plain_scan() -> Iterator[str]:
     image, time = array(4096, 4096), fedjax.cycle_time(STEPS, tau_max=0.25)
     each = array(BATCH.shape[-1])
@@ -70,7 +91,7 @@ def beside_the_plain_scan() -> Iterator[str]:
             Program(lambda u, g: plain_scan.cycle(u, g, time, STEPS, (0, 1)), image, image),
         ),
         "Default layer": (
-            layer(fedjax.nnx.Diffusion(BATCH.shape[-1])),
+            nnx_layer(fedjax.nnx.Diffusion(BATCH.shape[-1]), BATCH),
             Program(lambda x, p: plain_scan.perona_malik(x, *p), BATCH, (each, each)),
         ),
     }
@@ -97,12 +118,14 @@ def beside_the_plain_scan() -> Iterator[str]:
                     yield f"A forward step takes {kernels:g} kernels on the H100"
 
 
-def everything(names: list[str] | None) -> Iterator[str]:
-    header("Value and gradient: copies in loops, and memory in inputs", "", *TARGETS)
-    for name, program in programs().items():
-        if names is None or name in names:
-            reports = {target: Report(target, program, True) for target in TARGETS}
-            row(name, *(f"{r.copies}, {r.inputs:.1f}" for r in reports.values()))
+def everything(names: list[str]) -> Iterator[str]:
+    header("Value and gradient: innermost loops, copies in them, memory in inputs", "", *TARGETS)
+    for name, build in programs(LARGE).items():
+        if name in names:
+            gradient = (program := build()).is_traceable
+            program = program if gradient else depth_network(program.x)
+            reports = {target: Report(target, program, gradient) for target in TARGETS}
+            row(name, *(f"{len(r.loops)}, {r.copies}, {r.inputs:.1f}" for r in reports.values()))
             for target, report in reports.items():
                 if report.copies > KNOWN_COPIES.get((name, target), 0):
                     yield f"{name} copies arrays on the {target}"
@@ -127,12 +150,13 @@ def sharded() -> Iterator[str]:
 
 
 def main() -> None:
+    tables = {"plain scan": beside_the_plain_scan, "sharded": sharded}
+    choices = [*programs(LARGE), *tables]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(programs()), help="just these programs")
+    parser.add_argument("--only", nargs="+", choices=choices, default=choices, help="just these")
     names = parser.parse_args().only
     print(f"JAX {jax.__version__}: compiled and estimated, never run")
-    sections = [everything(names)]
-    sections += [] if names else [beside_the_plain_scan(), sharded()]
+    sections = [everything(names), *(table() for name, table in tables.items() if name in names)]
     failures = [failure for section in sections for failure in section]
     sys.exit("\n".join(failures) or 0)
 
