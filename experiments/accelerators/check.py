@@ -21,6 +21,9 @@ from typing import Any
 import flax
 import jax
 import numpy as np
+import stand_in  # noqa: F401
+
+# isort: split
 from programs import LARGE, SMALL, Program, array, nnx_layer, programs, with_gradient
 from tables import header, row
 
@@ -117,7 +120,8 @@ def layers(is_large: bool) -> tuple[Program, Program]:
 
 def cycles(is_large: bool) -> tuple[Program, Program]:
     images = array(64, 512, 512) if is_large else array(8, 256, 256)
-    g, duration = array(*images.shape[1:]), fedjax.cycle_time(STEPS, tau_max=0.25)
+    g = array(*images.shape[1:])
+    duration: Any = fedjax.cycle_time(STEPS, tau_max=0.25)
 
     def mapped(function: Callable[[Any, Any], Any]) -> Program:
         return Program(jax.vmap(function, (0, None)), images, g)

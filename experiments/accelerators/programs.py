@@ -7,7 +7,7 @@ A program's name lists the public names that it covers, and a test compares thos
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -133,16 +133,17 @@ class _Shade(fedjax.Model):
 
 
 def _screened(b: Any, p: Any) -> Any:
-    solution: fedjax.Solution = fedjax.fast_jacobi(
+    solution = fedjax.fast_jacobi(
         lambda x: x - p * _ring(x), b, diagonal=3.0, omega_max=1, full_output=True
     )
+    assert isinstance(solution, fedjax.Solution)
     return jnp.where(solution.converged, solution.value, jnp.nan)
 
 
-def _reaction(u: Any, g: Any, method: str) -> Any:
+def _reaction(u: Any, g: Any, method: Literal["rkl2", "implicit"]) -> Any:
     return fedjax.simulate(
         u,
-        [1.0, 4.0],
+        np.array([1.0, 4.0]),
         diffusivity=fedjax.Harmonic(g),
         source=lambda u, t: 0.3 * u * (1 - u),
         boundary=fedjax.Robin(0.5, 1.0),
@@ -156,7 +157,7 @@ def _pipe(u: Any, p: Any) -> Any:
     wall = fedjax.Flux(lambda u, t: -p * u**2)
     return fedjax.simulate(
         u,
-        [1.0, 4.0],
+        np.array([1.0, 4.0]),
         spacing=(rings, 1.0),
         velocity=(0.0, p),
         boundary=[("reflect", wall), (fedjax.Dirichlet(1.0), "outflow")],
@@ -186,7 +187,7 @@ def programs(sizes: Sizes) -> dict[str, Callable[[], Program]]:
     """Each is built only when it is called, so that one that fails does not stop the others."""
     image, batch, grey, nodes = sizes.image, sizes.batch, sizes.grey_batch, sizes.nodes
     field, wide, photograph = sizes.field, sizes.wide_field, sizes.photograph
-    features = batch.shape[-1]
+    features, times = batch.shape[-1], np.array([10, 50])
     directional = functools.partial(fedjax.PeronaMalik, gradient="directional")
 
     def graph(x: Any) -> Any:
@@ -221,7 +222,7 @@ def programs(sizes: Sizes) -> dict[str, Callable[[], Program]]:
         ),
         "Model": lambda: _diffusion(image, _Shade),
         "scale_space, PeronaMalik": lambda: Program(
-            lambda u, p: fedjax.scale_space(u, [10, 50], diffusivity=fedjax.PeronaMalik(p)),
+            lambda u, p: fedjax.scale_space(u, times, diffusivity=fedjax.PeronaMalik(p)),
             image,
             NUMBER,
         ),

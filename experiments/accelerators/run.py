@@ -68,7 +68,7 @@ class Report:
     def __init__(self, target: str, program: Program, gradient: bool, chips: int = 1) -> None:
         function, x, parameters, _ = program
         function = squares_and_gradient(function) if gradient else function
-        compiled = compile_for(target, function, x, parameters, chips=chips)
+        compiled: Any = compile_for(target, function, x, parameters, chips=chips)
         self.listing = Listing(compiled.as_text())
         # A batch may run in groups, and then a group's arrays are the ones that count.
         whole = min(x.size, GROUP_VALUES) if x is BATCH else x.size
@@ -83,7 +83,8 @@ class Report:
 
 
 def beside_the_plain_scan() -> Iterator[str]:
-    image, time = array(4096, 4096), fedjax.cycle_time(STEPS, tau_max=0.25)
+    image = array(4096, 4096)
+    time: Any = fedjax.cycle_time(STEPS, tau_max=0.25)
     each = array(BATCH.shape[-1])
     pairs = {
         f"One cycle of {STEPS}": (

@@ -22,7 +22,7 @@ PUBLIC = {
 @pytest.fixture
 def load(monkeypatch):
     """Import a script. Other modules may have the same names, as the folder tests/programs does."""
-    names = "check", "listing", "plain_scan", "programs", "tables"
+    names = "check", "listing", "plain_scan", "programs", "stand_in", "tables"
     for name in names:
         monkeypatch.delitem(sys.modules, name, raising=False)
     monkeypatch.syspath_prepend(FOLDER)
