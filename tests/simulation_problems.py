@@ -167,8 +167,10 @@ def _rate(shape, n, p, u, t):
             flux = jnp.moveaxis(jnp.moveaxis(flux, axis, 0).at[-1].set(0), 0, axis)
         flow += flux - jnp.roll(flux, 1, axis)
     if not shape.periodic:
-        conductance = n["transfer"] * 2 * g[0] / (n["transfer"] + 2 * g[0])
-        flow = flow.at[0].add(conductance * (ambient(n, t) - u[0]))
+        # The half cell takes the mean of g in the cell, and at a first guess of the border's value.
+        transfer, drop = n["transfer"], ambient(n, t) - u
+        outer = diffusivity(n, p, u + drop * transfer / (transfer + 2 * g))
+        flow = flow.at[0].add((drop * transfer * (g + outer) / (transfer + g + outer))[0])
     return flow / n["mass"][..., None] + source(shape, n, p, u, t)
 
 

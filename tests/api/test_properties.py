@@ -30,6 +30,7 @@ def models(draw, shape):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* has shape .* It is read as")  # As many pixels as channels.
 @settings(max_examples=40)
 @given(st.data())
 def test_any_combination(data):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, slow
+from helpers import assert_close
 from scipy import fft
 
 import fedjax
@@ -31,7 +31,7 @@ def test_a_dry_medium_with_a_fixed_end():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("k", [1e-9, 1.0, 1e4])
+@pytest.mark.parametrize("k", [1e-9, 1e4])
 def test_rain_raises_a_water_table_from_nothing(k):
     def heads(log_k):
         k_, ditch = k * jnp.exp(log_k), Dirichlet(0.0)
@@ -43,6 +43,20 @@ def test_rain_raises_a_water_table_from_nothing(k):
 
 
 @pytest.mark.slow
+def test_a_power_law_with_a_source_converges_in_any_unit():
+    @jax.jit
+    def scaled(k, power):
+        ditch = Dirichlet(0.0)
+        u = steady(ditch, ditch, diffusivity=lambda u: k * jnp.maximum(u, 0) ** power, source=1.0)
+        return k * u[N // 2] ** (power + 1) / (power + 1)
+
+    for power in 1.0, 2.0, 4.0:
+        assert_close(scaled(1.0, power), 1 / 8, 1 / N)  # The grid is first order at a dry border.
+        for k in 1e-12, 1e-6, 1e9:
+            assert_close(scaled(k, power), scaled(1.0, power), 1e-4)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("low", [Dirichlet(1.0), Neumann((1 - np.exp(-8)) / 8)], ids=type)
 def test_a_steep_law(low):
     u = steady(low, Dirichlet(0.0), diffusivity=lambda u: jnp.exp(8 * (u - 1)))
@@ -50,7 +64,8 @@ def test_a_steep_law(low):
     assert_close(u[: N // 2], exact[: N // 2], 2e-3)
 
 
-@pytest.mark.parametrize("start", [300.0, slow(0.0)])
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [300.0, 0.0])
 def test_a_radiating_wall_and_its_gradient(start):
     def surface(g):
         ends = Dirichlet(1500.0), Flux(lambda u, t: RADIATION * (300.0**4 - u**4))

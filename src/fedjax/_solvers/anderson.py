@@ -85,7 +85,11 @@ def fixed_point(
         # The step counts too, since an iteration that creeps has a small residual.
         allowed = goal * scale + 8 * eps * largest_size(x, pixel_axes)
         is_small = (abs(r) <= allowed).all() & (abs(step) <= 10 * allowed).all()
-        step = jnp.where(is_trial, step, shortened(x, step))
+        # Where a step must be shortened, G is too far from linear for the differences to be of use.
+        # So forget them, and go half of the way to G(x), since all of it may overshoot as far.
+        is_far = (shortened(x, step) != step).any()
+        step = jnp.where(is_trial, step, shortened(x, jnp.where(is_far, r / 2, step)))
+        dx, dr = jnp.where(is_far, 0, dx), jnp.where(is_far, 0, dr)
 
         report = report._replace(cycles=last.report.cycles + report.cycles)
         is_done = (is_small & ~is_trial) | (is_first & ~is_finite)
