@@ -52,7 +52,8 @@ def steady_state(
         u: One signal, image or volume. It gives the shape, and the values of the fixed pixels.
         diffusivity: g, in any unit. It is `None` for 1, a number, an array, a `Harmonic` for
             materials, a `Tensor`, any other model, or a function of u. One that reads the result
-            makes the equation nonlinear, and slower to solve. That solve starts from `u`.
+            makes the equation nonlinear, and slower to solve.
+            With physical borders or `Cells`, that solve starts from `u`.
         source: The amount that is added per unit of time, as a number or an array.
         boundary: One kind of border for all sides, or one entry for each spatial axis. An entry is
             one kind, or a pair (low, high). The kinds are `Dirichlet`, `Neumann`, `Robin`, `Flux`,

@@ -19,7 +19,7 @@ ArrayType: TypeAlias = ShapedArray | jax.ShapeDtypeStruct
 # The `max_diffusivity` of a steady state and of a simulation, which need no bound.
 UNBOUNDED = 1e30
 # The message under `checkify` when a traced diffusivity turns out to be too large or negative.
-OUT_OF_RANGE = "The diffusivity must lie in [0, max_diffusivity]."
+OUT_OF_RANGE = "The diffusivity must lie in [0, max_diffusivity]. That is 1 by default."
 
 
 def guarded_diffusivity(g: Array, grid: Grid, max_diffusivity: float) -> Array:

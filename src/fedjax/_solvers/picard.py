@@ -1,4 +1,4 @@
-"""The steady state of a material whose g depends on u, or whose border is a `Flux`.
+"""The steady state of an equation that is nonlinear at a border, or on `Cells`.
 
 G(v) freezes g at v, takes each channel's flux at a border as linear in that channel, and solves
 that linear problem by multigrid. The steady state is v = G(v), which is Picard's iteration. Its

@@ -27,8 +27,9 @@ def products_are_quicker(problem: Problem, times: int, steps: float) -> bool:
         return False
     layout, model = problem.grid.layout, problem.dynamics.model
     matrices = times * (model.values.size if isinstance(model, Isotropic) else 1)
-    share = min(matrices, math.prod(layout.batch) * layout.channels) / problem.u.size
-    cost = sum(n + _ENTRY * n * n * share for n in layout.spatial)
+    matrices = min(matrices, math.prod(layout.batch) * layout.channels)
+    # Along an axis of n cells, each value takes n multiplications, and its share of the matrices.
+    cost = sum(n + _ENTRY * n * n * matrices / problem.u.size for n in layout.spatial)
     return cost <= _STEP * steps * len(layout.spatial)
 
 
@@ -54,6 +55,7 @@ def by_products(problem: Problem, state: Array, time: Array) -> Array:
     assert isinstance(field, OnPixels)
     time = jnp.expand_dims(time, range(state.ndim - time.ndim))
     taus = [time * (field.g / h**2) for h in grid.spacing]
+    # A constant does not diffuse. Taking it out keeps the digits of data such as 300 ± 0.1 K.
     _, offset = dynamics.without_offset(state)
     assert offset is not None
     return diffused_exactly(state - offset, taus, grid.packing) + offset

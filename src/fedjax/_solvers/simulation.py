@@ -47,9 +47,9 @@ _REASONS = {
         "the length of a typical step, which makes room for them, or raise the tolerance."
     ),
     Failure.NOT_FINITE: (
-        "The simulation did not stay finite, however short the steps. The diffusivity must be "
-        "finite and not negative: keep a function from going negative with jnp.maximum. A mass "
-        "must be positive. Or the solution itself blows up."
+        "The simulation did not stay finite, however short the steps. The initial values must "
+        "be finite. The diffusivity must be finite and not negative: keep a function from going "
+        "negative with jnp.maximum. A mass must be positive. Or the solution itself blows up."
     ),
     Failure.BLOW_UP: (
         "The solution blows up: it grows without limit. Check the signs of the source and of any "

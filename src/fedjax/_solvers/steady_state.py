@@ -1,4 +1,11 @@
-"""The steady state of any dynamics on a grid: from the problem to a `Balance`, and its solve."""
+"""The steady state of any dynamics on a grid: from the problem to a `Balance`, and its solve.
+
+| The equation is | Its solver is in |
+|---|---|
+| Linear | stencil_system.py: multigrid |
+| Nonlinear on `Cells` or at a border: a `Flux`, or g(u) with `Dirichlet` or `Robin` | picard.py |
+| Nonlinear otherwise, as with an image model | nonlinear_jacobi.py, from a guess on coarse grids |
+"""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -18,8 +25,8 @@ from fedjax._equation.failure import Failure
 from fedjax._problem.grid_dynamics import GridDynamics
 from fedjax._problem.observer import Observer
 from fedjax._problem.steady_problem import SteadyProblem
-from fedjax._solvers.fixed_point import solve_nonlinear
 from fedjax._solvers.jacobi import DEFAULT_STEPS, JacobiSystem
+from fedjax._solvers.nonlinear_jacobi import solve_nonlinear
 from fedjax._solvers.picard import solve_material
 from fedjax._solvers.solution import (
     SEE_FULL_OUTPUT,

@@ -34,8 +34,8 @@ def solve_at(problem: Problem, time: Bounded, options: StepOptions) -> Array:
 
     def solve(options: StepOptions) -> Array:
         planned, plan = _planned(problem, lambda bounds: plan_for(time.bound, options, bounds))
-        steps = _steps_unless_slower(planned, plan, options, time.value.size, levels=1)
-        result = _solve_at(planned, time, steps)
+        chosen = _plan_unless_slower(planned, plan, options, time.value.size, levels=1)
+        result = _solve_at(planned, time, chosen)
         if not checks.is_traced(result):
             problem.require_finite(result)
         return result
@@ -54,8 +54,8 @@ def solve_series(problem: Problem, series: Series, options: StepOptions) -> Arra
             return plans_for(series.interval_bounds, options, bounds)
 
         planned, plans = _planned(problem, plan)
-        steps = _steps_unless_slower(planned, plans, options, 1, levels)
-        results = _solve_series(planned, series.intervals, steps)
+        chosen = _plan_unless_slower(planned, plans, options, 1, levels)
+        results = _solve_series(planned, series.intervals, chosen)
         if not checks.is_traced(results):
             problem.require_finite(checks.numpy_if_local(results)[-1])
         return results
@@ -73,7 +73,7 @@ def _planned(problem: Problem, plan: Callable[[EquationBounds], Plan]) -> tuple[
     return tighter, plan(tighter.bounds())
 
 
-def _steps_unless_slower(
+def _plan_unless_slower(
     problem: Problem, plans: Plan, options: StepOptions, times: int, levels: int
 ) -> Plan | None:
     """`plans`, or None for matrix products. Those are exact, and so serve only a tolerance."""

@@ -144,7 +144,8 @@ class Layout:
             (B, H, W)                       -> (B, 1, H, W), where B may also be 1 or absent
             (B, H, W, C) or (B, H, W, 1)    -> (B, C, H, W) or (B, 1, H, W), likewise
             (C,), on whichever axis         -> (1, C, 1, 1)
-            any that NumPy would broadcast  -> all pixels, unless all share one value
+            any that NumPy would broadcast  -> (B or 1, C or 1, H, W), or without the pixels
+                                               (B or 1, C or 1, 1, 1) if they all share one value
 
         Args:
             name: What messages call the array.
@@ -316,7 +317,7 @@ def _first_match(
     if len(set(matches)) > 1:
         first, second, *_ = dict.fromkeys(full + tail for full in matches)
         checks.warn(
-            f"{name} has shape {shape}, which may lack the features, the batch or other axes. It "
+            f"{name} has shape {shape}, which fits the axes of the data in more than one way. It "
             f"is read as {first}, and not as {second}. Give it one of those shapes, with the axes "
             "of length 1, to say which you mean."
         )
