@@ -11,6 +11,7 @@ from scipy import linalg
 
 import fedjax
 from fedjax._solvers import transient
+from fedjax._space import heat_kernel
 
 
 def takes_products(function, *arguments):
@@ -130,3 +131,11 @@ def test_other_calls_keep_their_steps(shape, options):
         return fedjax.diffuse(u, 20, **{"tolerance": 1e-5, **options})
 
     assert not takes_products(blurred, jax.ShapeDtypeStruct(shape, np.float32))
+
+
+@pytest.mark.parametrize("rows", [heat_kernel._by_windows, heat_kernel._by_tiling])
+@pytest.mark.parametrize(("ring", "size"), [(2, 2), (5, 5), (10, 5)])
+def test_a_cpu_and_an_accelerator_build_the_same_matrix(rows, ring, size):
+    p, (i, j) = np.float32(random(3, ring)), np.indices((size, size))
+    for start, step in (0, -1), (1, 1):
+        assert_close(rows(p, size, start, step), p[:, (start + step * i + j) % ring], 0)

@@ -53,7 +53,8 @@ def _along_axis_jvp(
     if not isinstance(du, SymbolicZero):
         parts.append(_product(axis, wraps, 0, tau, du))
     if not isinstance(d_tau, SymbolicZero):
-        parts.append(d_tau * _product(axis, wraps, 1, tau, u))
+        # Fused with the sum in the gradient for τ, the product would take three times as long.
+        parts.append(d_tau * lax.optimization_barrier(_product(axis, wraps, 1, tau, u)))
     return _along_axis(axis, wraps, tau, u), sum_of(parts)
 
 
@@ -71,14 +72,28 @@ def _matrix(size: int, wraps: bool, order: int, tau: Array) -> Array:
     """The derivative of that order of exp(τ D) in τ, on two new last axes."""
     ring = size if wraps else 2 * size
     p = _impulse_response(ring, order, tau[..., None])
-    twice, i = jnp.concatenate([p, p], -1), np.arange(size)
 
-    def rows(starts: np.ndarray) -> Array:
-        """p[start + j], for each start. Whole windows are quicker to read than single entries."""
-        window = functools.partial(lax.dynamic_slice_in_dim, twice, slice_size=size, axis=-1)
-        return jax.vmap(window, out_axes=-2)(starts)
+    def shifted_rows(start: int, step: int) -> Array:
+        """The matrix p[start + step · i + j], whose indices wrap around."""
+        cpu, other = (lambda p, f=f: f(p, size, start, step) for f in (_by_windows, _by_tiling))
+        return lax.platform_dependent(p, cpu=cpu, default=other)
 
-    return rows(ring - i) if wraps else rows(ring - i) + rows(i + 1)
+    return shifted_rows(0, -1) if wraps else shifted_rows(0, -1) + shifted_rows(1, 1)
+
+
+def _by_windows(p: Array, size: int, start: int, step: int) -> Array:
+    """Each row as one window of p. That is quickest on a CPU, but a TPU would loop over them."""
+    twice = jnp.concatenate([p, p], -1)
+    window = functools.partial(lax.dynamic_slice_in_dim, twice, slice_size=size, axis=-1)
+    return jax.vmap(window, out_axes=-2)((start + step * np.arange(size)) % p.shape[-1])
+
+
+def _by_tiling(p: Array, size: int, start: int, step: int) -> Array:
+    """Repeat p in one line, and break that into rows which are `step` longer than whole copies."""
+    ring = p.shape[-1]
+    width = ring + step if ring + step >= size else 2 * ring + step
+    line = jnp.tile(p, (start + size * width) // ring + 1)[..., start : start + size * width]
+    return line.reshape(*p.shape[:-1], size, width)[..., :size]
 
 
 @_matrix.defjvp
