@@ -210,7 +210,11 @@ def profiles(libraries: bool = True) -> None:
         for name, calls in methods(problem, libraries):
             for tolerance, call in calls:
                 start = time.perf_counter()
-                readings, gradient = jax.device_get(call())
+                try:
+                    readings, gradient = jax.device_get(call())
+                except jax.errors.JaxRuntimeError:  # diffrax's linear solver has met a NaN.
+                    print(f"{problem.title}: {name} fails at a tolerance of {tolerance}.")
+                    continue
                 first_call = time.perf_counter() - start
                 errors = (
                     abs(readings - exact[0]).max() / np.ptp(exact[0]),

@@ -9,7 +9,6 @@ from typing import Any
 from unittest import mock
 
 import jax
-from completion import complete, problem
 from equations import Problem, cells, plate, simulated, tumour
 from features import DIRECTIONAL, U, diffusion
 from measure import median_times, table, uniform
@@ -26,7 +25,6 @@ LAYER, FSI, TUMOUR = "The layer's gradient", "FSI at 512²", "The tumour's gradi
 TACTICS: dict[str, tuple[object, str, object, list[str]]] = {
     "Materialization": (cpu.ShardedCpu, "materialize", Backend.materialize, [LAYER]),
     "No shared subexpressions": (cpu.ShardedCpu, "prevent_cse", Backend.prevent_cse, [LAYER]),
-    "Sums apart": (cpu.ShardedCpu, "before_sum", Backend.before_sum, [LAYER, "`inpaint`", TUMOUR]),
     "Sums by eighths": (cpu.Cpu, "total", Backend.total, ["The cells' gradient"]),
     "Groups of samples": (cpu.Cpu, "vmap", Backend.vmap, [LAYER]),
     "Packing": (cpu.Cpu, "packing", Backend.packing, ["A 512² cycle"]),
@@ -69,7 +67,6 @@ WORK: dict[str, Callable[[], tuple[Any, ...]]] = {
     "A 2048² cycle's gradient": partial(
         on_square, jax.grad(lambda *x: cycle(*x).var(), (0, 1)), 2048
     ),
-    "`inpaint`": lambda: (complete, *problem((480, 640), 2, 0.01)),
     TUMOUR: lambda: with_gradient(tumour(), 30),
     "The plate's gradient": lambda: with_gradient(plate(), 3),
     "The cells' gradient": lambda: with_gradient(cells(None), 8),

@@ -63,15 +63,6 @@ class ShardedCpu(Accelerator):
         # The barrier lasts until XLA has merged common subexpressions, and is gone when it fuses.
         return lax.optimization_barrier(values)
 
-    def before_sum(self, values: T) -> T:
-        # XLA hands a sum to the library YNNPACK, together with the arithmetic that feeds it. That
-        # is up to ten times as slow as XLA's own kernel and then a plain sum, so keep them apart.
-        return self.materialize(values)
-
-    def broadcast(self, parameter: Array, like: Array) -> Array:
-        identity = self.custom_vjp(lambda x: x, lambda _, cotangent: (self.before_sum(cotangent),))
-        return identity(super().broadcast(parameter, like))
-
 
 @jax.jit  # Traced and batched once for each shape, which halves the time to trace a gradient.
 def _through_empty_loop(values: T) -> T:
@@ -123,7 +114,7 @@ class Cpu(ShardedCpu):
             and is_static_shape(array.shape)
             and 64 < array.size < LIBRARY_SUM
         ):
-            flat = jnp.pad(self.before_sum(array).ravel(), (0, -array.size % 8))
+            flat = jnp.pad(self.materialize(array).ravel(), (0, -array.size % 8))
             return sum_of(jnp.split(flat, 8)).sum()
         return super().total(array, axes)
 

@@ -45,10 +45,6 @@ class FusionControl:
         """
         return values
 
-    def before_sum(self, values: T) -> T:
-        """`values`, which are about to be summed. An accelerator sums them as it computes them."""
-        return values
-
     def add_pulled_back(
         self, pullback: Callable[[T], PyTree], cotangent: T, scale: Array | None, totals: PyTree
     ) -> PyTree:
@@ -60,7 +56,7 @@ class FusionControl:
 
     def total(self, array: Array, axes: tuple[int, ...]) -> Array:
         """The sum over `axes`, such as a VJP takes for each number that all pixels share."""
-        return lax.reduce_sum(self.before_sum(array), axes)
+        return lax.reduce_sum(array, axes)
 
     def broadcast(self, parameter: Array, like: Array) -> Array:
         """`parameter`, such as a time or a contrast, repeated for each pixel of `like`.

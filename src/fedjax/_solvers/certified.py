@@ -114,7 +114,7 @@ def _solve(
         return tuple(range(1 if is_diffusion else 0, x.ndim))
 
     def total(x: Array) -> Array:
-        return backend.before_sum(x).sum(axes(x), keepdims=True)
+        return x.sum(axes(x), keepdims=True)
 
     def largest(x: Array) -> Array:
         return largest_size(x, axes(x))

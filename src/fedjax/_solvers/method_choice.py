@@ -168,6 +168,6 @@ def room_for(problem: GridProblem, forecast: Forecast) -> Room:
         stages = max(min(forecast.stages, MAX_STAGES), min((1 << 24) // state_bytes, 24), 8)
     return Room(
         steps=4 * steps + min(28 * steps, 1 << 19) + _SPARE_STEPS[not is_foreseen],
-        states=max(states, cheap, 12 if is_foreseen else 20),
+        states=max(states, cheap, 12 if is_foreseen else 18),
         stages=max(stages, cheap),
     )
