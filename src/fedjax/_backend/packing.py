@@ -81,13 +81,13 @@ class GridPacking(Packing):
 
     def unpack_in_step(self, array: Array) -> Array:
         """`unpack` for a user's function, in a form that keeps that function vectorised."""
-        return self._materialize_unpacked(self.unpack(array))
+        return self.materialize_unpacked(self.unpack(array))
 
     def pack_in_step(self, array: Array) -> Array:
         """`pack` for the result of such a function."""
-        return self.pack(self._materialize_unpacked(array))
+        return self.pack(self.materialize_unpacked(array))
 
-    def _materialize_unpacked(self, array: Array) -> Array:
+    def materialize_unpacked(self, array: Array) -> Array:
         """`materialize` for an array that has no margins to clear."""
         write = self.backend.materialize
         return self.backend.custom_vjp(write, lambda _, cotangent: (write(cotangent),))(array)

@@ -248,6 +248,13 @@ class Layout:
         layer = slice(0, 1) if outward < 0 else slice(-1, None)
         return array[*(slice(None),) * self._internal_axis(axis), layer]
 
+    def added_to_side(self, array: Array, layer: AnyArray, axis: int, outward: int) -> Array:
+        """An internal array, with `layer` added to its `side_of`."""
+        axis_of_array = self._internal_axis(axis)
+        start = 0 if outward < 0 else array.shape[axis_of_array] - 1
+        total = self.side_of(array, axis, outward) + layer
+        return lax.dynamic_update_slice_in_dim(array, total, start, axis_of_array)
+
     def _internal_axis(self, spatial_axis: int) -> int:
         return self.batch_ndim + (not self.channels_last) + spatial_axis
 

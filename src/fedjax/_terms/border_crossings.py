@@ -10,7 +10,6 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fedjax._core.arrays import sum_of
 from fedjax._core.pytree import pytree, replaced
 from fedjax._core.types import AnyArray
 from fedjax._equation.closure import Closure
@@ -60,14 +59,18 @@ class NonlinearBorders(Term):
 
     def _per_mass(self, moment: Moment) -> tuple[Array, Array]:
         """The flux and its rate, in the cells along the borders, and in the loop's unit of time."""
-        geometry, parts = self.grid.geometry_in(moment.dtype), []
+        geometry, layout = self.grid.geometry_in(moment.dtype), self.grid.layout
+        packing = moment.grid.packing
+        fluxes = rates = jnp.zeros_like(packing.unpack(moment.u))
         for side, border in self.borders.items():
             _, flux, rate = crossing_at(border, side, moment, self.grid)
             area = geometry.end(*side).area * (1 if moment.time_unit is None else moment.time_unit)
-            cells = self.grid.border_cells(*side)
-            parts.append([jnp.where(cells, area * x, 0) for x in (flux, rate)])
+            fluxes = layout.added_to_side(fluxes, area * flux, *side)
+            rates = layout.added_to_side(rates, area * rate, *side)
         factor = 1 if moment.inverse_mass is None else moment.inverse_mass
-        flux, rate = (moment.grid.packing.pack_in_step(sum_of(x)) for x in zip(*parts, strict=True))
+        flux, rate = (
+            packing.pack_in_step(packing.materialize_unpacked(x)) for x in (fluxes, rates)
+        )
         return factor * flux, factor * rate
 
 
@@ -99,15 +102,23 @@ def crossing_at(border: Border, side: Side, moment: Moment, grid: Grid) -> Cross
 
 
 def _half_cell(border: Border, side: Side, moment: Moment, grid: Grid) -> HalfCell:
+    packing, backend = moment.grid.packing, moment.grid.packing.backend
+
+    def side_of(unpacked: Array) -> Array:
+        # The cut, and the padding that is its VJP, are written to memory. Fused into the stencil's
+        # kernel, they would be repeated for every cell, and make a step up to 20 times as slow.
+        whole = backend.custom_vjp(lambda x: x, lambda _, c: (backend.materialize(c),))(unpacked)
+        return packing.materialize_unpacked(grid.on_side(whole, *side))
+
     def on_side(packed: Array) -> Array:
-        return moment.grid.on_side(packed, *side)
+        return side_of(packing.unpack_in_step(jnp.broadcast_arrays(packed, moment.u)[0]))
 
     def g_at(value: Array) -> Array:
         assert moment.law is not None
-        u = jnp.where(grid.border_cells(*side), value, moment.grid.packing.unpack(moment.u))
+        u = jnp.where(grid.border_cells(*side), value, packing.unpack_in_step(moment.u))
         field = moment.law(u, replaced(grid, guards_each_pixel=True))
         assert isinstance(field, AxialField)
-        return grid.on_side(field.across_border(grid, *side), *side)
+        return side_of(field.across_border(grid, *side))
 
     assert moment.state is not None
     state, field = on_side(moment.state), moment.axial_diffusivity
