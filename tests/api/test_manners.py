@@ -126,6 +126,13 @@ def test_nor_does_it_in_other_functions_in_layers_or_under_grad():
 
 
 @both_apis
+def test_nor_does_it_in_a_bank_of_filters(api):
+    options = {"kind": "FilterDiffusion", "kernel_size": 3}
+    doubled = called(api, X, call={"diffusivity": 1.0}, max_time=16.0, **options)
+    assert_close(called(api, X, call={"diffusivity": np.full(8, 2.0)}, **options), doubled, 1e-6)
+
+
+@both_apis
 def test_a_model_that_couples_many_features_unasked_warns(api):
     x = random(2, 4, 4, 5)
     with pytest.warns(UserWarning, match="all 5 channels.*coupled=False"):

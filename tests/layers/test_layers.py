@@ -196,7 +196,7 @@ def test_the_default_learns_on_images_and_on_unit_variance_features():
         (lambda: layer(diffusivity=-3.0), "diffusivity"),
         (lambda: layer(max_time=1e30)(X), "limit"),
         (lambda: NNX["filters"](kernel_size=4), "odd"),
-        (lambda: NNX["filters"]()(X, diffusivity=np.full(4, 2.0)), "diffusivity reaches 2"),
+        (lambda: NNX["filters"]()(X, diffusivity=np.full(4, -2.0)), "diffusivity"),
         (lambda: fedjax.nnx.ConvPredictor(1, output="vector", rngs=nnx.Rngs(0)), "output"),
     ],
 )

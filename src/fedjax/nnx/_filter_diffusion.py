@@ -31,8 +31,8 @@ class FilterDiffusion(TimedGridLayer):
     A filter's response is ignored where its window crosses a reflecting border or an invalid pixel.
     Pixels near a border are therefore smoothed less, so pad the input if that matters.
 
-    You call it like `Diffusion`. A `diffusivity` that you give to the call is an array in [0, 1],
-    with `filters` or `features * filters` values per pixel.
+    You call it like `Diffusion`. A `diffusivity` that you give to the call is an array with
+    `filters` or `features * filters` values per pixel. If JAX traces it, it must lie in [0, 1].
 
     Args:
         features: The number of features, which is the length of the input's last axis.
