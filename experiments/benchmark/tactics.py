@@ -21,6 +21,7 @@ from fedjax._backend.backend import Backend
 from fedjax._backend.cpu_packing import FlatRows
 
 LAYER, FSI, TUMOUR = "The layer's gradient", "FSI at 512²", "The tumour's gradient"
+BORDER = "The gradient of g(u) with Dirichlet borders, 128²"
 # For each tactic: the attribute that switches it off, its value then, and the work.
 TACTICS: dict[str, tuple[object, str, object, list[str]]] = {
     "Materialization": (cpu.ShardedCpu, "materialize", Backend.materialize, [LAYER]),
@@ -34,6 +35,7 @@ TACTICS: dict[str, tuple[object, str, object, list[str]]] = {
         lambda self: self,
         ["The plate's gradient", TUMOUR],
     ),
+    "Separate sides": (cpu.Cpu, "separates_sides", False, [BORDER]),
     "Two steps per iteration": (Accelerator, "run_loop", Backend.run_loop, ["A 512² cycle"]),
     "Threads": (cpu.Cpu, "multithreaded", Backend.multithreaded, [FSI]),
     "Strips": (blocking, "BLOCK_BYTES", 1 << 40, ["A 4096² cycle", "A 2048² cycle's gradient"]),
@@ -47,6 +49,12 @@ def cycle(u: Any, g: Any) -> Any:
 def with_gradient(equation: Problem, steps: int) -> tuple[Any, ...]:
     readings = simulated(equation, steps)
     return jax.grad(lambda p: (readings(p) ** 2).sum()), equation.parameters
+
+
+def soaked(u: Any, scale: Any) -> Any:
+    return fedjax.simulate(
+        u, [40.0], diffusivity=lambda u: scale * u**2, boundary=fedjax.Dirichlet(1.0), max_step=2.0
+    ).var()
 
 
 def layer_gradient() -> tuple[Any, ...]:
@@ -67,6 +75,7 @@ WORK: dict[str, Callable[[], tuple[Any, ...]]] = {
     "A 2048² cycle's gradient": partial(
         on_square, jax.grad(lambda *x: cycle(*x).var(), (0, 1)), 2048
     ),
+    BORDER: lambda: (jax.grad(soaked, 1), uniform(128, 128), 0.9),
     TUMOUR: lambda: with_gradient(tumour(), 30),
     "The plate's gradient": lambda: with_gradient(plate(), 3),
     "The cells' gradient": lambda: with_gradient(cells(None), 8),

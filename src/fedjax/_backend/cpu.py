@@ -1,4 +1,4 @@
-"""The backends of the CPU. Each method that they override is one tactic.
+"""The backends of the CPU. Each method or flag that they override is one tactic.
 
 The tactics answer to how XLA compiles today, so the benchmark's `tactics` section switches each off
 in turn. One that gains nothing can go.
@@ -99,6 +99,7 @@ class Cpu(ShardedCpu):
     samples: int = 1
 
     crops_before_padding: ClassVar[bool] = True
+    separates_sides: ClassVar[bool] = True
 
     def under_vmap(self, samples: int) -> Self:
         count = samples if isinstance(samples, int) else 1  # A symbolic size may well be 1.

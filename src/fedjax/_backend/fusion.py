@@ -25,6 +25,10 @@ class FusionControl:
     # Whether a shift crops an array and then pads it. Given one `lax.pad` that does both, XLA's CPU
     # back end pads first, and writes that to memory. But on a sharded axis, two moves cost more.
     crops_before_padding: ClassVar[bool] = False
+    # Whether the work on a side of a grid, for a nonlinear border, gets kernels of its own. XLA's
+    # CPU back end would fuse it into the stencil's kernel, and repeat it there for every cell. On a
+    # GPU or a TPU, separate kernels lead to copies of whole arrays in the loop.
+    separates_sides: ClassVar[bool] = False
 
     def materialize(self, values: T) -> T:
         """`values`, written to memory once.

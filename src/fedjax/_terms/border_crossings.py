@@ -59,19 +59,22 @@ class NonlinearBorders(Term):
 
     def _per_mass(self, moment: Moment) -> tuple[Array, Array]:
         """The flux and its rate, in the cells along the borders, and in the loop's unit of time."""
-        geometry, layout = self.grid.geometry_in(moment.dtype), self.grid.layout
-        packing = moment.grid.packing
+        geometry, packing = self.grid.geometry_in(moment.dtype), moment.grid.packing
+
+        def added(total: Array, layer: Array, side: Side) -> Array:
+            if packing.backend.separates_sides:
+                return self.grid.layout.added_to_side(total, layer, *side)
+            return total + jnp.where(self.grid.border_cells(*side), layer, 0)
+
         fluxes = rates = jnp.zeros_like(packing.unpack(moment.u))
         for side, border in self.borders.items():
             _, flux, rate = crossing_at(border, side, moment, self.grid)
             area = geometry.end(*side).area * (1 if moment.time_unit is None else moment.time_unit)
-            fluxes = layout.added_to_side(fluxes, area * flux, *side)
-            rates = layout.added_to_side(rates, area * rate, *side)
+            fluxes, rates = added(fluxes, area * flux, side), added(rates, area * rate, side)
         factor = 1 if moment.inverse_mass is None else moment.inverse_mass
-        flux, rate = (
-            packing.pack_in_step(packing.materialize_unpacked(x)) for x in (fluxes, rates)
-        )
-        return factor * flux, factor * rate
+        if packing.backend.separates_sides:
+            fluxes, rates = map(packing.materialize_unpacked, (fluxes, rates))
+        return factor * packing.pack_in_step(fluxes), factor * packing.pack_in_step(rates)
 
 
 def crossing_at(border: Border, side: Side, moment: Moment, grid: Grid) -> Crossing:
@@ -103,19 +106,21 @@ def crossing_at(border: Border, side: Side, moment: Moment, grid: Grid) -> Cross
 
 def _half_cell(border: Border, side: Side, moment: Moment, grid: Grid) -> HalfCell:
     packing, backend = moment.grid.packing, moment.grid.packing.backend
+    unpack = packing.unpack_in_step if backend.separates_sides else packing.unpack
 
     def side_of(unpacked: Array) -> Array:
-        # The cut, and the padding that is its VJP, are written to memory. Fused into the stencil's
-        # kernel, they would be repeated for every cell, and make a step up to 20 times as slow.
+        if not backend.separates_sides:
+            return grid.on_side(unpacked, *side)
+        # The cut, and the padding that is its VJP, are written to memory.
         whole = backend.custom_vjp(lambda x: x, lambda _, c: (backend.materialize(c),))(unpacked)
         return packing.materialize_unpacked(grid.on_side(whole, *side))
 
     def on_side(packed: Array) -> Array:
-        return side_of(packing.unpack_in_step(jnp.broadcast_arrays(packed, moment.u)[0]))
+        return side_of(unpack(jnp.broadcast_arrays(packed, moment.u)[0]))
 
     def g_at(value: Array) -> Array:
         assert moment.law is not None
-        u = jnp.where(grid.border_cells(*side), value, packing.unpack_in_step(moment.u))
+        u = jnp.where(grid.border_cells(*side), value, unpack(moment.u))
         field = moment.law(u, replaced(grid, guards_each_pixel=True))
         assert isinstance(field, AxialField)
         return side_of(field.across_border(grid, *side))
