@@ -1,4 +1,4 @@
-"""Measure everything in docs/performance.md, on JAX's default device. Run nothing beside it."""
+"""Measure fedjax beside its rivals, on JAX's default device. Run nothing else meanwhile."""
 
 import argparse
 import importlib
