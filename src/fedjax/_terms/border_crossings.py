@@ -2,6 +2,9 @@
 
 The solver does so with a flow, a g that depends on u, or a `Flux`. Otherwise a border is linear in
 u, and the solver takes the same `Border.inflow` through `BorderTerm`, as part of the operator.
+
+On the CPU, XLA would fuse a side's arithmetic into the stencil's kernel, and repeat it for every
+cell. So with `backend.separates_sides`, what enters and leaves a side is written to memory.
 """
 
 from collections.abc import Callable
@@ -72,7 +75,7 @@ class NonlinearBorders(Term):
             area = geometry.end(*side).area * (1 if moment.time_unit is None else moment.time_unit)
             fluxes, rates = added(fluxes, area * flux, side), added(rates, area * rate, side)
         factor = 1 if moment.inverse_mass is None else moment.inverse_mass
-        if packing.backend.separates_sides:
+        if packing.backend.separates_sides:  # The CPU's `pack_in_step` would fuse with the sides.
             fluxes, rates = map(packing.materialize_unpacked, (fluxes, rates))
         return factor * packing.pack_in_step(fluxes), factor * packing.pack_in_step(rates)
 
@@ -111,7 +114,7 @@ def _half_cell(border: Border, side: Side, moment: Moment, grid: Grid) -> HalfCe
     def side_of(unpacked: Array) -> Array:
         if not backend.separates_sides:
             return grid.on_side(unpacked, *side)
-        # The cut, and the padding that is its VJP, are written to memory.
+        # The VJP of a slice pads the cotangent to the whole grid. This identity writes that down.
         whole = backend.custom_vjp(lambda x: x, lambda _, c: (backend.materialize(c),))(unpacked)
         return packing.materialize_unpacked(grid.on_side(whole, *side))
 
