@@ -64,7 +64,7 @@ class NonlinearBorders(Term):
         """The flux and its rate, in the cells along the borders, and in the loop's unit of time."""
         geometry, packing = self.grid.geometry_in(moment.dtype), moment.grid.packing
 
-        def added(total: Array, layer: Array, side: Side) -> Array:
+        def added(total: Array, layer: AnyArray, side: Side) -> Array:
             if packing.backend.separates_sides:
                 return self.grid.layout.added_to_side(total, layer, *side)
             return total + jnp.where(self.grid.border_cells(*side), layer, 0)
