@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,17 @@ from jaxtyping import Array
 
 from fedjax._core.types import ArrayT
 
+Tree = TypeVar("Tree")
+
 
 def sum_of(terms: Iterable[Array]) -> Array:
     """The sum of `terms`. The built-in `sum` would put an addition of 0 into the program."""
     return functools.reduce(operator.add, terms)
+
+
+def tree_where(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` for each leaf of two pytrees. A leaf that they share stays as it is."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def stack_scalars(scalars: Sequence[Array]) -> Array:

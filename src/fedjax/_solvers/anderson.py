@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array
 
 from fedjax._backend.lockstep import settled
-from fedjax._core.arrays import largest_size, norm, quotient
+from fedjax._core.arrays import largest_size, norm, quotient, tree_where
 from fedjax._equation.failure import Failure
 from fedjax._solvers.solution import Report
 
@@ -104,7 +104,7 @@ def fixed_point(
             setbacks=last.setbacks + is_finite.astype(jnp.int32),
             report=last.report._replace(cycles=report.cycles),
         )
-        return jax.tree.map(lambda a, b: jnp.where(is_accepted, a, b), accepted, rejected)
+        return tree_where(is_accepted, accepted, rejected)
 
     def goes_on(last: _Search) -> Array:
         return ~last.is_done & (last.rounds < _MAX_ROUNDS) & (last.report.cycles < max_cycles)

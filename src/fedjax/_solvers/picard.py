@@ -8,14 +8,13 @@ derivative solves the linear equation dv = (∂G/∂v) dv + (∂G/∂θ) dθ in 
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from fedjax._backend.lockstep import settled
 from fedjax._backend.sharding import match_varying_axes
-from fedjax._core.arrays import largest_size, quotient
+from fedjax._core.arrays import largest_size, quotient, tree_where
 from fedjax._core.pytree import replaced
 from fedjax._equation import guards
 from fedjax._equation.failure import Failure
@@ -47,7 +46,7 @@ def solve_material(
 
     def frozen_solve(v: Array, is_trial: Array) -> Report:
         balance = _with_pull(balance_at(constants, v), jnp.zeros_like(v))
-        balance = jax.tree.map(lambda a, b: jnp.where(is_trial, a, b), trial, balance)
+        balance = tree_where(is_trial, trial, balance)
         return solve_balance(balance, inner, guess=v)
 
     def range_of(v: Array) -> Array:

@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from fedjax._backend.lockstep import any_in_batch, settled
-from fedjax._core.arrays import quotient
+from fedjax._core.arrays import quotient, tree_where
 
 _MAX_STEPS = 200
 
@@ -43,7 +43,7 @@ def root_at_each_point(f: Callable[[Array], Array], u: Array, axis: int) -> Arra
         def turn(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
             last, count = carry
             new = _after_step(f, u, axis, last)
-            return jax.tree.map(lambda a, b: jnp.where(last.is_found, a, b), last, new), count + 1
+            return tree_where(last.is_found, last, new), count + 1
 
         def goes_on(carry: tuple[_Search, Array]) -> Array:
             return any_in_batch(~carry[0].is_found.all()) & (carry[1] < _MAX_STEPS)

@@ -8,14 +8,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from fedjax._backend.lockstep import any_in_batch, settled, while_any
-from fedjax._core.arrays import largest_size
+from fedjax._core.arrays import largest_size, tree_where
 from fedjax._equation.failure import Failure
 from fedjax._time.controlled.control import Control
 from fedjax._time.controlled.tape import Row, Tape
@@ -47,7 +46,7 @@ class _Clock(NamedTuple):
         share_and_rest = share + self.rest
         passed = self.passed + share_and_rest
         clock = _Clock(passed, share_and_rest - (passed - self.passed))
-        return _select(
+        return tree_where(
             share < self.left, clock, _Clock(jnp.ones_like(share), jnp.zeros_like(share))
         )
 
@@ -76,7 +75,7 @@ class _Effort(NamedTuple):
         is_too_much = (factor * attempts.astype(now.dtype) > 2 * MAX_STEPS) | (
             factor * stages.astype(now.dtype) > MAX_EVALUATIONS
         )
-        review = _select(is_due, (stages, now), (self.reviewed_stages, self.reviewed_time))
+        review = tree_where(is_due, (stages, now), (self.reviewed_stages, self.reviewed_time))
         return _Effort(attempts, stages, in_a_row, *review), is_too_much
 
 
@@ -162,7 +161,7 @@ def march(
         is_full = Failure.OUT_OF_ROOM.where(records & (number > tape.room))
         report = report._replace(failure=jnp.where(report.failure > 0, report.failure, is_full))
         end = packed.packing.unpack(progress.u)
-        counts, end = _select(records, (counts, end), (tape.counts, tape.end))
+        counts, end = tree_where(records, (counts, end), (tape.counts, tape.end))
         tape = tape._replace(counts=counts, end=end)
     return Run(Result(progress.u, readings), report, progress.largest.max(), tape)
 
@@ -253,11 +252,13 @@ class _Marcher:
             report=report,
             tape=None,
         )
-        after = _select(is_accepted, accepted, before._replace(start=attempt.same_start, tape=None))
+        rejected = before._replace(start=attempt.same_start, tape=None)
+        after = tree_where(is_accepted, accepted, rejected)
 
         tape = before.tape
         if tape is not None:
-            row = Row(clock.passed, *_select(is_accepted, (share, stages), (0 * share, 3)))
+            taken = jnp.where(is_accepted, share, 0 * share), jnp.where(is_accepted, stages, 3)
+            row = Row(clock.passed, *taken)
             number = jnp.where(self.records, number, np.iinfo(np.int32).max)
             tape = tape.with_step(number, row, self.packed.packing.unpack(before.u))
         wish = control.next_wish(before.wish, step.length, verdict.excess)
@@ -267,7 +268,7 @@ class _Marcher:
             effort=effort,
             tape=tape,
         )
-        return after, _select(is_accepted, later, clock), is_accepted | (failure > 0)
+        return after, tree_where(is_accepted, later, clock), is_accepted | (failure > 0)
 
 
 def _failure(is_stuck: Array, is_too_much: Array, progress: _Progress, now: Array) -> Array:
@@ -277,7 +278,3 @@ def _failure(is_stuck: Array, is_too_much: Array, progress: _Progress, now: Arra
     blows_up = is_huge | (progress.runaway >= 0.999 * now)
     stuck = jnp.where(blows_up, int(Failure.BLOW_UP), int(Failure.NOT_FINITE)).astype(jnp.int32)
     return jnp.where(is_stuck | has_stalled, stuck, Failure.OUT_OF_CYCLES.where(is_too_much))
-
-
-def _select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

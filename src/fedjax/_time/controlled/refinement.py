@@ -23,6 +23,7 @@ from jaxtyping import Array
 
 from fedjax._backend.backend import Backend
 from fedjax._backend.lockstep import while_any
+from fedjax._core.arrays import tree_where
 from fedjax._equation.failure import Failure
 from fedjax._time.controlled.comparison import Difference, difference
 from fedjax._time.controlled.control import Control
@@ -71,10 +72,8 @@ def refine(
     """The result of a run that is good enough. A `tape` gets that run's steps."""
     packed = Packed.of(backend, task)
     first_state = packed.enter(u)
-    first_control, has_reaction = (
-        Control.of(packed, task, first_state),
-        packed.equation.has_reaction,
-    )
+    first_control = Control.of(packed, task, first_state)
+    has_reaction = packed.equation.has_reaction
     # If the first run is likely to be chosen, the second only checks it, and spares the tape.
     prefers_first = task.tolerance is None or task.method.trusts_first_run
 
@@ -167,7 +166,7 @@ def _next_search(last: _Search, run: Run, verdict: _Verdict, only_checks: Array)
         ),
     )
     keeps_last, is_over = last.is_over | chooses_last, last.is_over | verdict.ends
-    result, report = jax.tree.map(lambda a, b: jnp.where(keeps_last, a, b), kept, latest)
+    result, report = tree_where(keeps_last, kept, latest)
     fineness = last.next_fineness
     chosen = jnp.where(chooses_last, last.fineness, fineness)
     return _Search(
